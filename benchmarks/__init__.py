@@ -1,0 +1,1 @@
+"""Speed, memory and long validations. `make benchmark` runs them all."""

@@ -1,0 +1,1 @@
+"""Blocks of voxels, and where they run."""

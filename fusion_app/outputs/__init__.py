@@ -1,0 +1,1 @@
+"""File names, atomic writers and provenance."""

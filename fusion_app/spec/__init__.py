@@ -1,0 +1,1 @@
+"""The JSON spec as typed models, and its error messages."""

@@ -1,0 +1,142 @@
+"""Effective degrees of freedom of smooth maps (Groves et al. 2011, appendix A)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.integrate import cumulative_trapezoid
+from scipy.optimize import brentq
+
+from fusion_app.compute.arrays import Array, Mask
+
+GAUSSIAN_DOF_FACTOR = float(np.sqrt(4 * np.log(2) / np.pi))
+MAX_PAIRS = 20_000
+MAX_ROWS = 500
+SPECTRUM_QUANTILES = np.array([0.2, 0.8])
+
+
+def grid_neighbours(mask: Mask) -> list[Array]:
+    """For each axis that has any, the (pairs, 2) columns of adjacent voxels within `mask`."""
+    column = np.full(mask.shape, -1, dtype=np.int32)
+    column[mask] = np.arange(mask.sum())
+    by_axis = []
+    for axis in range(mask.ndim):
+        along = np.moveaxis(column, axis, 0)
+        inside = (along[:-1] >= 0) & (along[1:] >= 0)
+        if inside.any():
+            by_axis.append(np.column_stack([along[:-1][inside], along[1:][inside]]))
+    return by_axis
+
+
+def _evenly_spaced(count: int, limit: int) -> Array:
+    return np.linspace(0, count - 1, min(count, limit)).round().astype(np.intp)
+
+
+def _standardised(values: Array) -> Array:
+    """Columns of zero mean and unit length; constant columns become zero."""
+    centred = values - values.mean(axis=0, dtype=np.float64)
+    norms = np.linalg.norm(centred, axis=0)
+    return np.asarray(centred / np.where(norms > 0, norms, np.inf))
+
+
+def _usable_rows(data: Array) -> Array:
+    present = np.flatnonzero(~np.isnan(data[:, 0]))
+    return present[_evenly_spaced(len(present), MAX_ROWS)]
+
+
+def neighbour_correlation(data: Array, pairs: Array) -> float:
+    """The mean correlation, over the rows of `data`, between the columns of each pair."""
+    rows = _usable_rows(data)
+    pairs = pairs[_evenly_spaced(len(pairs), MAX_PAIRS)]
+    correlations = []
+    for chunk in np.array_split(pairs, len(pairs) // 4096 + 1):
+        first, second = (_standardised(data[np.ix_(rows, side)]) for side in chunk.T)
+        varying = first.any(axis=0) & second.any(axis=0)
+        correlations.append(np.einsum("ij,ij->j", first, second)[varying])
+    pooled = np.concatenate(correlations)
+    return float(pooled.mean()) if pooled.size else 0.0
+
+
+def fwhm_from_correlation(correlation: float) -> float:
+    """The FWHM, in voxels, of the Gaussian kernel that correlates neighbours so (eq. A.3)."""
+    if correlation <= 0:
+        return 0.0
+    return float(np.sqrt(-2 * np.log(2) / np.log(min(correlation, 1 - 1e-12))))
+
+
+def dof_from_neighbours(data: Array, neighbours: Sequence[Array]) -> float:
+    """Degrees of freedom for each voxel, ν/N (eq. A.2).
+
+    Parameters
+    ----------
+    data : (rows, voxels) array
+        Rows of NaN are left out.
+    neighbours : sequence of (pairs, 2) arrays
+        Adjacent columns, one array for each spatial dimension.
+    """
+    widths = [fwhm_from_correlation(neighbour_correlation(data, pairs)) for pairs in neighbours]
+    dof = np.prod([GAUSSIAN_DOF_FACTOR / max(width, GAUSSIAN_DOF_FACTOR) for width in widths])
+    return max(float(dof), 1 / int(data.shape[1]))
+
+
+def marchenko_pastur_quantiles(levels: Array, ratio: float) -> Array:
+    """Quantiles of the eigenvalues of unit white noise, at dimensions / samples = `ratio` ≤ 1."""
+    # In this angle the density has no singularity, even at a ratio of 1.
+    angle = np.linspace(1e-6, np.pi, 2001)
+    eigenvalue = 1 + ratio - 2 * np.sqrt(ratio) * np.cos(angle)
+    mass = cumulative_trapezoid(np.sin(angle) ** 2 / eigenvalue, angle, initial=0)
+    return np.asarray(np.interp(levels, mass / mass[-1], eigenvalue))
+
+
+def _bulk_ratio(ascending: Array) -> tuple[float, float]:
+    """The Marchenko-Pastur ratio with the spread of these eigenvalues, and its upper edge."""
+    levels = (np.arange(len(ascending)) + 0.5) / len(ascending)
+    low, high = np.interp(SPECTRUM_QUANTILES, levels, ascending)
+
+    def excess(ratio: float) -> float:
+        expected = marchenko_pastur_quantiles(SPECTRUM_QUANTILES, ratio)
+        return float(expected[1] * low - expected[0] * high)
+
+    smallest = 1e-8
+    if excess(smallest) >= 0:
+        ratio = smallest
+    else:
+        ratio = 1.0 if excess(1.0) <= 0 else float(brentq(excess, smallest, 1.0))
+    scale = high / marchenko_pastur_quantiles(SPECTRUM_QUANTILES, ratio)[1]
+    return ratio, float(scale * (1 + np.sqrt(ratio)) ** 2)
+
+
+def dof_from_spectrum(data: Array) -> float:
+    """Degrees of freedom for each column, where columns have no neighbours.
+
+    Fewer independent columns spread the noise eigenvalues wider. The spread is read from the
+    bulk of the spectrum, after setting aside up to half of the eigenvalues as signal.
+
+    Parameters
+    ----------
+    data : (rows, columns) array
+        Rows of NaN are left out.
+    """
+    rows = _usable_rows(data)
+    gram = np.zeros((len(rows), len(rows)))
+    n_columns = 0
+    for start in range(0, data.shape[1], 4096):
+        block = _standardised(data[rows, start : start + 4096])
+        gram += block @ block.T
+        n_columns += int(block.any(axis=0).sum())
+    spectrum = np.linalg.eigvalsh(gram)
+    spectrum = spectrum[spectrum > 1e-9 * spectrum[-1]]
+    if len(spectrum) < 8:
+        return 1.0
+    n_noise = len(spectrum)
+    while True:
+        ratio, edge = _bulk_ratio(spectrum[:n_noise])
+        below_edge = max(int(np.searchsorted(spectrum, edge, "right")), len(spectrum) // 2)
+        if below_edge >= n_noise:
+            break
+        n_noise = below_edge
+    n_signal = len(spectrum) - n_noise
+    samples, columns = len(rows) - 1 - n_signal, n_columns - n_signal
+    if columns >= samples:
+        return float(min(1.0, samples / ratio / columns))
+    # A narrow table: the squared spread is columns / samples from sampling, plus N / ν − 1.
+    return float(1 / max(1.0, 1 + ratio - columns / samples))

@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+from scipy.ndimage import gaussian_filter
+
+from fusion_app.stats import smoothness
+
+
+def smooth_noise(rng, rows, shape, fwhm):
+    sigma = fwhm / np.sqrt(8 * np.log(2))
+    noise = rng.standard_normal((rows, *shape))
+    return gaussian_filter(noise, (0, *[sigma] * len(shape)), mode="wrap")
+
+
+def exact_dof(shape, fwhm):
+    """Eq. A.1, from the eigenvalues of the circular kernel."""
+    impulse = np.zeros(shape)
+    impulse.flat[0] = 1
+    kernel = gaussian_filter(impulse, fwhm / np.sqrt(8 * np.log(2)), mode="wrap")
+    power = np.abs(np.fft.fftn(kernel)) ** 2
+    return power.sum() ** 2 / (power**2).sum() / power.size
+
+
+@pytest.mark.parametrize(("shape", "fwhm"), [((50, 60), 2), ((50, 60), 4), ((16, 18, 20), 2.5)])
+def test_both_estimates_agree_with_the_exact_trace_formula(shape, fwhm):
+    data = smooth_noise(np.random.default_rng(0), 60, shape, fwhm).reshape(60, -1)
+    neighbours = smoothness.grid_neighbours(np.ones(shape, bool))
+    exact = exact_dof(shape, fwhm)
+    assert smoothness.dof_from_neighbours(data, neighbours) == pytest.approx(exact, rel=0.1)
+    assert smoothness.dof_from_spectrum(data) == pytest.approx(exact, rel=0.25)
+
+
+def test_a_sparse_mask_pairs_only_true_neighbours():
+    rng = np.random.default_rng(0)
+    volumes = smooth_noise(rng, 60, (20, 20, 20), 3)
+    mask = rng.random((20, 20, 20)) < 0.3
+    estimate = smoothness.dof_from_neighbours(volumes[:, mask], smoothness.grid_neighbours(mask))
+    assert estimate == pytest.approx(exact_dof(mask.shape, 3), rel=0.1)
+
+
+def test_white_noise_keeps_its_degrees_of_freedom_and_missing_rows_are_skipped():
+    data = np.random.default_rng(0).standard_normal((80, 900))
+    data[3] = np.nan
+    neighbours = smoothness.grid_neighbours(np.ones((30, 30, 1), bool))
+    assert len(neighbours) == 2
+    assert smoothness.dof_from_neighbours(data, neighbours) == 1
+    assert smoothness.dof_from_spectrum(data) > 0.85
+
+
+def test_strong_sources_do_not_pass_for_smoothness():
+    rng = np.random.default_rng(0)
+    noise = np.repeat(rng.standard_normal((90, 1000)), 4, axis=1)
+    signal = 0.3 * rng.standard_normal((90, 25)) @ rng.laplace(size=(25, 4000))
+    assert smoothness.dof_from_spectrum(noise + signal) == pytest.approx(0.25, rel=0.3)
+
+
+def test_a_narrow_table_of_independent_columns_keeps_them_all():
+    assert smoothness.dof_from_spectrum(np.random.default_rng(0).normal(size=(220, 34))) > 0.9
