@@ -1,0 +1,120 @@
+"""How many components an eigenspectrum holds (Beckmann and Smith, section 2.1; Minka 2000)."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import isotonic_regression
+from scipy.special import gammaln
+
+from fusion_app.compute.arrays import Array
+from fusion_app.stats.smoothness import marchenko_pastur_quantiles
+
+CRITERIA = ("laplace", "bic", "mdl", "aic")
+# Relative to the largest eigenvalue; well above what float32 data leave in a removed dimension.
+RANK_TOLERANCE = 1e-10
+
+
+class OrderEstimate(NamedTuple):
+    """An eigenspectrum, and what each criterion makes of it.
+
+    Attributes
+    ----------
+    eigenvalues, adjusted : (rank,) arrays
+        Largest first, before and after the adjustment for sampling.
+    criteria : dict of (rank,) arrays
+        For each name in `CRITERIA`, the score of the orders 0 to rank − 1, as a log evidence
+        relative to order 0. Higher is better.
+    orders : dict of int
+        The best order by each criterion.
+    """
+
+    eigenvalues: Array
+    adjusted: Array
+    criteria: dict[str, Array]
+    orders: dict[str, int]
+
+
+def adjust_spectrum(eigenvalues: Array, n_samples: float) -> Array:
+    """Divide descending eigenvalues by those expected of white noise, keeping them descending."""
+    rank = len(eigenvalues)
+    levels = (np.arange(rank, 0, -1) - 0.5) / rank
+    expected = marchenko_pastur_quantiles(levels, min(rank / n_samples, 1.0))
+    # With these weights, an expected eigenvalue near zero cannot inflate its neighbours.
+    pooled = isotonic_regression(eigenvalues / expected, weights=expected, increasing=False)
+    return np.asarray(pooled.x)
+
+
+def _noise_variances(spectrum: Array) -> Array:
+    """σ² of each order from 0: the mean of the eigenvalues left out (eq. 3)."""
+    return np.asarray(np.cumsum(spectrum[::-1])[::-1] / np.arange(len(spectrum), 0, -1))
+
+
+def _before(values: Array) -> Array:
+    """For each order from 0, the sum of the values of the components that it keeps."""
+    return np.concatenate([[0.0], np.cumsum(values[:-1])])
+
+
+def _log_likelihoods(spectrum: Array, n_samples: float) -> Array:
+    left_out = np.arange(len(spectrum), 0, -1)
+    log_determinant = _before(np.log(spectrum)) + left_out * np.log(_noise_variances(spectrum))
+    return np.asarray(-n_samples / 2 * log_determinant)
+
+
+def _log_occam_factors(spectrum: Array, n_samples: float) -> Array:
+    """What Minka's Laplace approximation adds to the log likelihood of each order.
+
+    The precision of each angle includes that of its uniform prior. Without it, the near ties
+    of an adjusted spectrum would give a posterior wider than the prior, and unbounded evidence.
+    """
+    rank = len(spectrum)
+    free = np.arange(rank, 0, -1)
+    factors = _before(gammaln(free / 2) - free / 2 * np.log(np.pi) - np.log(2))
+    noise = _noise_variances(spectrum)
+    among_kept = 0.0
+    for order in range(1, rank):
+        kept, prior = spectrum[:order, None], free[:order, None]
+        last = kept[-1]
+        curvature = (kept[:-1] - last) ** 2 / (kept[:-1] * last)
+        among_kept += np.log((n_samples * curvature + prior[:-1]) / (2 * np.pi)).sum()
+        curvature = (kept - spectrum[order:]) * (1 / noise[order] - 1 / kept)
+        with_noise = np.log((n_samples * curvature + prior) / (2 * np.pi)).sum()
+        factors[order] -= (among_kept + with_noise + order * np.log(n_samples / (2 * np.pi))) / 2
+    return factors
+
+
+def estimate_order(eigenvalues: Array, n_samples: float, *, adjust: bool = True) -> OrderEstimate:
+    """Score every order of probabilistic PCA, from 0, by the four criteria.
+
+    Parameters
+    ----------
+    eigenvalues : (dimensions,) array
+        Of a covariance matrix, in any order and any units. Those that are zero up to rounding
+        are dropped, since demeaning and filtering remove dimensions.
+    n_samples : float
+        The number of independent samples: for smooth maps, voxels times the degrees of freedom
+        of each. Fewer than the rank counts as the rank.
+    adjust : bool
+        Whether to take out the spread that sampling gives to the eigenvalues of white noise.
+    """
+    descending = np.sort(np.asarray(eigenvalues, dtype=np.float64))[::-1]
+    descending = descending[descending > RANK_TOLERANCE * descending.max(initial=0.0)]
+    rank = len(descending)
+    if rank == 0:
+        empty = dict.fromkeys(CRITERIA, descending)
+        return OrderEstimate(descending, descending, empty, dict.fromkeys(CRITERIA, 0))
+    n_samples = max(float(n_samples), rank)
+    adjusted = adjust_spectrum(descending, n_samples) if adjust else descending
+    spectrum = adjusted / adjusted.mean()
+    likelihood = _log_likelihoods(spectrum, n_samples)
+    likelihood -= likelihood[0]
+    order = np.arange(rank)
+    n_parameters = order * rank - order * (order - 1) / 2
+    criteria = {
+        "laplace": likelihood + _log_occam_factors(spectrum, n_samples),
+        "bic": likelihood - n_parameters / 2 * np.log(n_samples),
+        # Wax and Kailath (1985), with their count of parameters halved for real numbers.
+        "mdl": likelihood - order * (2 * rank - order) / 4 * np.log(n_samples),
+        "aic": likelihood - n_parameters,
+    }
+    orders = {name: int(np.argmax(scores)) for name, scores in criteria.items()}
+    return OrderEstimate(descending, adjusted, criteria, orders)
