@@ -34,14 +34,37 @@ class OrderEstimate(NamedTuple):
     orders: dict[str, int]
 
 
+def expected_spectrum(rank: int, n_samples: float) -> Array:
+    """The descending eigenvalues expected of a sample of unit white noise (Marchenko-Pastur)."""
+    ratio = rank / n_samples
+    from_top = (np.arange(rank) + 0.5) / rank
+    if ratio <= 1:
+        return marchenko_pastur_quantiles(1 - from_top, ratio)
+    # Too few samples to fill the space: the spectrum of the transpose, then all but zeros.
+    filled = ratio * marchenko_pastur_quantiles(1 - from_top * ratio, 1 / ratio)
+    return np.where(from_top * ratio < 1, filled, 1e-9)
+
+
 def adjust_spectrum(eigenvalues: Array, n_samples: float) -> Array:
     """Divide descending eigenvalues by those expected of white noise, keeping them descending."""
-    rank = len(eigenvalues)
-    levels = (np.arange(rank, 0, -1) - 0.5) / rank
-    expected = marchenko_pastur_quantiles(levels, min(rank / n_samples, 1.0))
-    # With these weights, an expected eigenvalue near zero cannot inflate its neighbours.
-    pooled = isotonic_regression(eigenvalues / expected, weights=expected, increasing=False)
-    return np.asarray(pooled.x)
+    expected = expected_spectrum(len(eigenvalues), n_samples)
+    levels = eigenvalues / expected
+    # Near zero, an eigenvalue's ratio to its expectation is erratic: pool those, and weigh by size.
+    small = expected < 0.15
+    if small.any():
+        levels[small] = eigenvalues[small].sum() / expected[small].sum()
+    return np.asarray(isotonic_regression(levels, weights=expected, increasing=False).x)
+
+
+def _samples_after_adjustment(n_samples: float, rank: int) -> float:
+    """The sample size at which to score an adjusted spectrum.
+
+    The criteria allow for the same sampling spread that the adjustment has removed. With many
+    samples that is a useful margin, but with few it would hide components ten times the noise.
+    Scoring at 40 samples for each dimension keeps the margin near 1.4 times the largest noise
+    eigenvalue. The increase is limited where that eigenvalue is itself uncertain.
+    """
+    return max(n_samples, min(40.0 * rank, n_samples * min(20.0, rank / 5)))
 
 
 def _noise_variances(spectrum: Array) -> Array:
@@ -92,7 +115,7 @@ def estimate_order(eigenvalues: Array, n_samples: float, *, adjust: bool = True)
         are dropped, since demeaning and filtering remove dimensions.
     n_samples : float
         The number of independent samples: for smooth maps, voxels times the degrees of freedom
-        of each. Fewer than the rank counts as the rank.
+        of each.
     adjust : bool
         Whether to take out the spread that sampling gives to the eigenvalues of white noise.
     """
@@ -102,8 +125,11 @@ def estimate_order(eigenvalues: Array, n_samples: float, *, adjust: bool = True)
     if rank == 0:
         empty = dict.fromkeys(CRITERIA, descending)
         return OrderEstimate(descending, descending, empty, dict.fromkeys(CRITERIA, 0))
+    adjusted = descending
+    if adjust:
+        adjusted = adjust_spectrum(descending, max(n_samples, 1.0))
+        n_samples = _samples_after_adjustment(n_samples, rank)
     n_samples = max(float(n_samples), rank)
-    adjusted = adjust_spectrum(descending, n_samples) if adjust else descending
     spectrum = adjusted / adjusted.mean()
     likelihood = _log_likelihoods(spectrum, n_samples)
     likelihood -= likelihood[0]

@@ -1,0 +1,6 @@
+"""Probabilistic ICA (Beckmann and Smith), of one run or of runs concatenated in time."""
+
+from fusion_app.models.pica.estimator import ProbabilisticICA
+from fusion_app.models.pica.group import ConcatenatedICA, RunComponents
+
+__all__ = ["ConcatenatedICA", "ProbabilisticICA", "RunComponents"]

@@ -1,0 +1,184 @@
+"""Probabilistic ICA of runs concatenated in time, and dual regression."""
+
+from collections.abc import Iterable, Sized
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from fusion_app.compute.arrays import Array
+from fusion_app.models.pica.base import BasePICA, fit_mixtures, peak_signs
+from fusion_app.models.pica.regression import MIN_RESIDUAL_SHARE, regress, t_to_z
+from fusion_app.models.pica.run import check_weights, standardise
+from fusion_app.stats.checks import InvalidDataError, as_matrix
+from fusion_app.stats.estimator import Progress, no_progress
+from fusion_app.stats.mixtures import Mixture
+from fusion_app.stats.model_order import estimate_order
+from fusion_app.stats.reduction import IncrementalReduction
+
+KEPT_DIMENSIONS = 300
+
+
+class RunComponents(NamedTuple):
+    """One run's version of the group's components, in the group's order and with its signs.
+
+    Attributes
+    ----------
+    time_courses : (time, q) array
+        With zero mean and unit variance.
+    maps : (q, voxels) array
+        In the data's units, so that they carry each component's amplitude in this run.
+    z_maps, probability_maps : (q, voxels) arrays
+    mixtures : list of Mixture
+    """
+
+    time_courses: Array
+    maps: Array
+    z_maps: Array
+    probability_maps: Array
+    mixtures: list[Mixture]
+
+
+def _check_voxels(name: str, data: ArrayLike, n_voxels: int) -> None:
+    found = as_matrix(name, data).shape[1]
+    if found != n_voxels:
+        raise InvalidDataError(
+            f"{name} has {found} voxels, but the group has {n_voxels}. "
+            "Give every run on the same grid and with the same mask."
+        )
+
+
+class ConcatenatedICA(BasePICA):
+    """Group maps from runs that are normalised, prewhitened and reduced one at a time.
+
+    It takes the arguments of `ProbabilisticICA`, and has its results except `time_courses_` and
+    `ar_coefficients_`, which belong to a run. These differ:
+
+    Attributes
+    ----------
+    maps_ : (q, voxels) array
+        In SDs of the noise, for time courses of unit variance after prewhitening.
+    z_maps_ : (q, voxels) array
+        Against the noise within runs. They are no test of how people vary.
+    eigenvalues_ : array
+        The 300 largest, or twice `n_components` if that is more.
+    rank_ : int
+        The usable dimensions of the shortest run, which dual regression must fit within.
+    voxel_weights_ : (voxels,) array
+    n_runs_ : int
+    """
+
+    def fit(
+        self,
+        runs: Iterable[ArrayLike],
+        *,
+        dof_per_voxel: float | None = None,
+        voxel_weights: ArrayLike | None = None,
+        progress: Progress = no_progress,
+    ) -> Self:
+        """Decompose the runs, which are read once and in turn.
+
+        Parameters
+        ----------
+        runs : iterable of (time, voxels) arrays
+            They share their voxels, and may differ in length. With a generator, one run is in
+            memory at a time.
+        dof_per_voxel, voxel_weights, progress
+            As in `ProbabilisticICA.fit`, for all the runs.
+        """
+        self._check_fit(dof_per_voxel)
+        reduction, rank, n_samples = self._reduce(runs, dof_per_voxel, voxel_weights, progress)
+        order = estimate_order(reduction.eigenvalues, n_samples)
+        self._choose_order(order, min(rank, len(order.eigenvalues)))
+        has_data = reduction.sum_of_squares > 0
+        fitted = has_data & (self.voxel_weights_ > 0)
+
+        reduced = reduction.rows[: self.n_components_].astype(np.float64)
+        unmixing = self._unmix(reduced, fitted, progress)
+        total, length = reduction.sum_of_squares, reduction.n_rows_added
+        explained = np.sum(reduced**2, axis=0)
+        dof = length - self.n_components_
+        noise_sd = np.sqrt(np.maximum(total - explained, MIN_RESIDUAL_SHARE * total) / dof)
+        sources = unmixing @ reduced
+        errors = np.linalg.norm(unmixing, axis=1)[:, None] * np.where(has_data, noise_sd, 1.0)
+        z_maps = t_to_z(sources / errors, dof)
+        maps = sources * np.linalg.norm(np.linalg.inv(unmixing), axis=0)[:, None] / np.sqrt(length)
+
+        weights = self.voxel_weights_
+        ranking = self._rank_components(maps**2 @ weights, explained @ weights / (total @ weights))
+        signs = peak_signs(z_maps[:, has_data])[:, None]
+        self.maps_ = (maps * signs)[ranking]
+        self._infer((z_maps * signs)[ranking], fitted, has_data, progress)
+        return self
+
+    def _reduce(
+        self,
+        runs: Iterable[ArrayLike],
+        dof_per_voxel: float | None,
+        voxel_weights: ArrayLike | None,
+        progress: Progress,
+    ) -> tuple[IncrementalReduction, int, float]:
+        """The reduced runs, the least of their ranks, and the effective number of voxels."""
+        n_runs = len(runs) if isinstance(runs, Sized) else None
+        asked = 0 if isinstance(self.n_components, str) else self.n_components
+        reduction = None
+        ranks, dofs, counts = [], [], []
+        for index, data in enumerate(runs):
+            name = f"runs[{index}]"
+            if reduction is None:
+                self.voxel_weights_ = check_weights(voxel_weights, as_matrix(name, data).shape[1])
+                size = max(KEPT_DIMENSIONS, 2 * asked)
+                reduction = IncrementalReduction(size, self.voxel_weights_)
+            _check_voxels(name, data, len(self.voxel_weights_))
+            run = standardise(name, data, self.voxel_weights_)
+            noise = self._model_noise(name, run, dof_per_voxel)
+            ranks.append(min(len(noise.order.eigenvalues), int(np.count_nonzero(run.weights))))
+            self._check_count(name, ranks[-1])
+            dofs.append(noise.dof_per_voxel)
+            counts.append(noise.n_samples)
+            whitened = noise.whiten(run)
+            # Each run's noise counts alike, whatever its units.
+            whitened /= np.sqrt(np.mean(noise.axes.eigenvalues[noise.order.orders["laplace"] :]))
+            reduction.add(run.on_all_voxels(whitened))
+            progress("Reducing runs", index + 1, n_runs)
+        if reduction is None:
+            raise InvalidDataError("runs is empty. Give at least one (time, voxels) array.")
+        self.n_runs_ = len(ranks)
+        self.dof_per_voxel_ = float(np.median(dofs))
+        return reduction, min(ranks), float(np.median(counts))
+
+    def dual_regression(self, data: ArrayLike) -> RunComponents:
+        """Regress a run on the group's maps for its time courses, then on those for its maps.
+
+        Parameters
+        ----------
+        data : (time, voxels) array
+            A run on the group's voxels. It need not have been among those fitted.
+        """
+        check_is_fitted(self, "z_maps_")
+        _check_voxels("data", data, len(self.voxel_weights_))
+        run = standardise("data", data, self.voxel_weights_ * self.varying_voxels_)
+        noise = self._model_noise("data", run, self.dof_per_voxel_)
+        root_weights = np.sqrt(run.weights)
+        group_maps = self.maps_[:, run.varying]
+        # Centred maps stand in for an intercept, which takes up each volume's mean.
+        group_maps -= np.average(group_maps, axis=1, weights=run.weights)[:, None]
+        spatial_filters = np.linalg.pinv(group_maps * root_weights)
+        spatial_filters *= (noise.gains * root_weights)[:, None]
+        courses = (run.values @ spatial_filters.astype(np.float32)).astype(np.float64)
+        most = min(noise.rank, int(np.count_nonzero(run.weights))) - 1
+        if self.n_components_ > most:
+            raise InvalidDataError(
+                f"data can support {most} components, and the group has {self.n_components_}. "
+                f"Leave this run out, or fit the group with n_components of at most {most}."
+            )
+        courses /= courses.std(axis=0)
+        effects, z_maps = regress(run, noise, courses)
+        z_maps = run.on_all_voxels(z_maps)
+        fitted = run.on_all_voxels(run.weights[None] > 0)[0]
+        mixtures, probabilities = fit_mixtures(
+            z_maps, fitted, run.varying, self.dof_per_voxel_, no_progress
+        )
+        maps = run.on_all_voxels(effects * run.sd)
+        return RunComponents(courses, maps, z_maps, probabilities, mixtures)

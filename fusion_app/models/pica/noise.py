@@ -1,0 +1,203 @@
+"""The cycle of variance normalisation, prewhitening and order estimation (sections 2 and 4)."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import null_space
+
+from fusion_app.compute.arrays import Array
+from fusion_app.models.pica.run import Run, count_unattenuated, temporal_basis
+from fusion_app.stats.autoregression import fit_autoregression, noise_covariance, significant_lags
+from fusion_app.stats.estimator import Progress
+from fusion_app.stats.model_order import OrderEstimate, estimate_order
+from fusion_app.stats.reduction import column_blocks
+from fusion_app.stats.smoothness import dof_from_spectrum
+
+MAX_CYCLES = 15
+MAX_AUTO_LAGS = 20
+DIMENSIONS_PER_LAG = 8
+MIN_NOISE_DIMENSIONS = 5
+# A few eigenvalues this far under the rest would make all the rest look like signal.
+ATTENUATED = 0.8
+# Of the median voxel's noise variance over its total, lest a noiseless voxel outweigh all others.
+MIN_NOISE_SHARE = 1e-3
+
+
+class Axes(NamedTuple):
+    """The principal axes of prewhitened data, strongest first.
+
+    `whitening` (rank, time) takes a series to its coordinates, and `colouring` (time, rank) takes
+    them back. The orthonormal `frame` (time, rank) takes them to the prewhitened series.
+    """
+
+    eigenvalues: Array
+    whitening: Array
+    colouring: Array
+    frame: Array
+
+    def first(self, count: int) -> "Axes":
+        return Axes(
+            self.eigenvalues[:count],
+            self.whitening[:count],
+            self.colouring[:, :count],
+            self.frame[:, :count],
+        )
+
+
+@dataclass(frozen=True)
+class NoiseModel:
+    """What makes a run's noise white in time, and equal in every voxel.
+
+    Attributes
+    ----------
+    axes : Axes
+    gains : (varying voxels,) array
+        The factor on each standardised voxel.
+    reflections : (lags,) array
+        The noise's partial autocorrelations.
+    order : OrderEstimate
+    dof_per_voxel : float
+    n_samples : float
+        The effective number of voxels.
+    """
+
+    axes: Axes
+    gains: Array
+    reflections: Array
+    order: OrderEstimate
+    dof_per_voxel: float
+    n_samples: float
+
+    @property
+    def rank(self) -> int:
+        return len(self.axes.eigenvalues)
+
+    def whiten(self, run: Run, count: int | None = None) -> Array:
+        """The run's first `count` coordinates, as a (count, varying voxels) float32 array."""
+        whitened = self.axes.whitening[:count].astype(np.float32) @ run.values
+        whitened *= self.gains.astype(np.float32)
+        return np.asarray(whitened)
+
+
+def effective_count(weights: Array) -> float:
+    """The number of equally weighted samples whose mean would be as precise (Kish)."""
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def _covariance(values: Array, weights: Array) -> Array:
+    """The weighted mean outer product of the columns, precise enough to show a lost dimension."""
+    covariance = np.zeros((len(values), len(values)))
+    for columns in column_blocks(values.shape[1]):
+        block = values[:, columns] * np.sqrt(weights[columns])
+        covariance += block @ block.T
+    return np.asarray(covariance / weights.sum())
+
+
+def _principal_axes(covariance: Array, basis: Array, reflections: Array) -> Axes:
+    variances, modes = np.linalg.eigh(noise_covariance(reflections, basis))
+    modes = basis @ modes
+    whitening = (modes / np.sqrt(variances)).T
+    eigenvalues, axes = np.linalg.eigh(whitening @ covariance @ whitening.T)
+    frame = modes @ axes[:, ::-1]
+    # Fixed signs, so that rounding cannot change where the unmixing starts.
+    axes = axes[:, ::-1] * np.sign(frame[np.abs(frame).argmax(axis=0), np.arange(len(axes))])
+    return Axes(
+        eigenvalues[::-1], axes.T @ whitening, (modes * np.sqrt(variances)) @ axes, modes @ axes
+    )
+
+
+class _Cycle:
+    """The state of the cycle. Coordinates `n_signal` to `n_usable` are taken for noise."""
+
+    def __init__(self, run: Run, normalise: bool, dof_per_voxel: float | None) -> None:
+        self.run, self.normalise = run, normalise
+        self.estimates_dof = dof_per_voxel is None
+        self.dof_per_voxel = dof_per_voxel or 1.0
+        self.n_voxels = int(np.count_nonzero(run.weights))
+        self.gains = np.ones(len(run.sd)) if normalise else run.sd / run.sd.max()
+        self.n_equal_voxels = effective_count(run.weights * self.gains**2)
+        self.covariance = _covariance(run.values, run.weights * self.gains**2)
+        self.basis = temporal_basis(self.covariance, self.n_voxels, self.n_samples)
+        self.removed = null_space(self.basis.T)
+        self.n_signal, self.n_usable = 0, self.basis.shape[1]
+        self.axes = _principal_axes(self.covariance, self.basis, np.empty(0))
+
+    @property
+    def n_samples(self) -> float:
+        return max(self.n_equal_voxels * self.dof_per_voxel, 2.0)
+
+    def prewhiten(self, start: Array, choose_lags: bool) -> tuple[Array, Array]:
+        """Refit the autoregression; give its partial autocorrelations, and those put to use."""
+        not_noise = np.delete(self.axes.colouring, slice(self.n_signal, self.n_usable), axis=1)
+        fitted = used = fit_autoregression(
+            self.covariance, np.hstack([self.removed, not_noise]), start
+        )
+        if choose_lags:
+            n_values = self.n_samples * (self.n_usable - self.n_signal)
+            used = fitted[: significant_lags(fitted, n_values)]
+        self.axes = _principal_axes(self.covariance, self.basis, used)
+        return fitted, used
+
+    def _estimate_dof(self) -> float:
+        whitened = self.axes.whitening[: self.n_usable].astype(np.float32) @ self.run.values
+        if self.n_voxels < whitened.shape[1]:
+            whitened = whitened[:, self.run.weights > 0]
+        dof = dof_from_spectrum(whitened)
+        if self.n_voxels < len(self.covariance) or dof * self.n_voxels > 1.1 * self.n_usable:
+            return dof
+        # That estimate stops at one sample for each dimension. Beyond it, use the fact that the
+        # eigenvalues' relative variance is dimensions / samples, leaving the largest to signal.
+        noise = self.axes.eigenvalues[self.n_usable // 12 : self.n_usable]
+        return float(len(noise) / max(noise.var() / noise.mean() ** 2, 1.0) / self.n_voxels)
+
+    def choose_order(self) -> OrderEstimate:
+        if self.estimates_dof:
+            self.dof_per_voxel = min(self._estimate_dof(), 1.0)
+        if self.n_voxels >= len(self.covariance):
+            self.n_usable = count_unattenuated(self.axes.eigenvalues, self.n_samples, ATTENUATED)
+        order = estimate_order(self.axes.eigenvalues[: self.n_usable], self.n_samples)
+        n_noise = max(self.n_usable // 4, MIN_NOISE_DIMENSIONS)
+        self.n_signal = max(min(order.orders["laplace"], self.n_usable - n_noise), 0)
+        return order
+
+    def renormalise(self) -> None:
+        """Scale each voxel by its residual's SD, and take the covariance again."""
+        noise = slice(self.n_signal, self.n_usable)
+        dof = self.n_usable - self.n_signal
+        coordinates = self.axes.whitening.astype(np.float32) @ self.run.values
+        signal, weights = coordinates[: self.n_signal], self.run.weights
+        variance = np.einsum("ij,ij->j", coordinates[noise], coordinates[noise]) / np.float64(dof)
+        # A voxel pulls the components towards itself, and so must not gain weight by fitting them.
+        leverage = (1 / self.axes.eigenvalues[: self.n_signal]) @ signal**2
+        leverage *= weights * self.gains**2 / weights.sum()
+        variance /= (1 - np.minimum(leverage, 0.9)) ** 2
+        self.gains = 1 / np.sqrt(np.maximum(variance, MIN_NOISE_SHARE * np.median(variance)))
+        self.n_equal_voxels = effective_count(weights)
+        coordinates *= (self.gains * np.sqrt(weights / weights.sum())).astype(np.float32)
+        # Dividing by an estimated variance inflates the dimensions that took no part in it.
+        colouring = self.axes.colouring * np.sqrt(max(dof - 2, 1) / dof)
+        colouring[:, noise] = self.axes.colouring[:, noise]
+        self.covariance = colouring @ (coordinates @ coordinates.T) @ colouring.T
+
+
+def fit_noise_model(
+    run: Run, ar_order: int | str, normalise: bool, dof_per_voxel: float | None, progress: Progress
+) -> NoiseModel:
+    """Alternate between the noise model and the Laplace order, until the order repeats."""
+    cycle = _Cycle(run, normalise, dof_per_voxel)
+    auto_lags = min(MAX_AUTO_LAGS, cycle.n_usable // DIMENSIONS_PER_LAG)
+    fitted = np.zeros(auto_lags if isinstance(ar_order, str) else ar_order)
+    seen: list[tuple[int, int]] = []
+    for step in range(MAX_CYCLES):
+        progress("Modelling the noise", step, None)
+        if step and normalise:
+            cycle.renormalise()
+        fitted, used = cycle.prewhiten(fitted, choose_lags=isinstance(ar_order, str))
+        order = cycle.choose_order()
+        state = order.orders["laplace"], cycle.n_usable
+        if state in seen[1:]:
+            break
+        seen.append(state)
+    axes = cycle.axes.first(cycle.n_usable)
+    return NoiseModel(axes, cycle.gains, used, order, cycle.dof_per_voxel, cycle.n_samples)

@@ -1,0 +1,90 @@
+"""Maps and Z statistics of given time courses (section 3)."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri, stdtr
+
+from fusion_app.compute.arrays import Array
+from fusion_app.models.pica.noise import NoiseModel
+from fusion_app.models.pica.run import Run
+from fusion_app.stats.reduction import column_blocks
+
+# float32 cannot resolve a residual smaller than this share of a voxel's sum of squares.
+MIN_RESIDUAL_SHARE = 1e-12
+
+
+class Regression(NamedTuple):
+    """(components, varying voxels) effects on the standardised data, and their Z statistics."""
+
+    effects: Array
+    z_maps: Array
+
+
+def t_to_z(t_values: Array, dof: float) -> Array:
+    """The normal deviates with the same tail probabilities, however far out."""
+    position = np.arcsinh(np.abs(t_values))
+    nodes = np.linspace(0, max(position.max(initial=0.0), 1.0), 2000)
+    tail = stdtr(dof, -np.sinh(nodes))
+    # Where the tail underflows, Wallace's (1959) bound is all but exact.
+    far = np.sqrt((dof - 0.5) * np.log1p(np.sinh(nodes) ** 2 / dof))
+    deviates = np.maximum.accumulate(np.where(tail > 1e-300, -ndtri(tail), far))
+    return np.asarray(np.sign(t_values) * np.interp(position, nodes, deviates))
+
+
+def _lag_products(series: Array) -> Array:
+    """xᵀDx for each column, where D is 1 between successive time points."""
+    return np.asarray(2 * np.einsum("ij,ij->j", series[1:], series[:-1]))
+
+
+def _local_autocorrelation(lag_ratios: Array, residual_frame: Array) -> tuple[Array, float, float]:
+    """How far each voxel's noise departs from white, as the ρ of a covariance ∝ exp(ρD).
+
+    Gives ρ, shrunk by the share of its spread over voxels that chance explains; the variance
+    left in it; and the value of xᵀDx / xᵀx that white residuals have on average.
+    """
+    dof = residual_frame.shape[1]
+    lagged = residual_frame[1:].T @ residual_frame[:-1]
+    white = float(2 * np.trace(lagged) / dof)
+    information = float(np.sum((lagged + lagged.T - white * np.eye(dof)) ** 2))
+    if information < 10:  # Too few residuals to say anything about one voxel.
+        return np.zeros(len(lag_ratios)), 0.0, white
+    estimates = (lag_ratios - white) * (dof + 2) / information
+    chance = 2 * (dof + 2) / (dof * information)
+    reliability = 1 - chance / max(estimates.var(), chance)
+    shrunk = estimates.mean() + reliability * (estimates - estimates.mean())
+    return shrunk, float(reliability * chance), white
+
+
+def regress(run: Run, noise: NoiseModel, time_courses: Array) -> Regression:
+    """Fit (time, components) courses to every voxel by generalised least squares.
+
+    The standard error is the voxel's residual SD times sqrt(diag((AᵀA)⁻¹)), corrected for the
+    autocorrelation that the shared prewhitening has left in that voxel.
+    """
+    count, n_voxels = time_courses.shape[1], run.values.shape[1]
+    design = noise.axes.whitening @ time_courses
+    unmixing = np.linalg.pinv(design)
+    residual_axes = np.linalg.qr(design, mode="complete")[0][:, count:]
+    residual_frame = noise.axes.frame @ residual_axes
+    to_residual = residual_frame @ (residual_axes.T @ noise.axes.whitening)
+    operator = np.vstack([unmixing @ noise.axes.whitening, to_residual]).astype(np.float32)
+
+    effects = np.empty((count, n_voxels))
+    squares, lag_products = np.empty((2, n_voxels))
+    for columns in column_blocks(n_voxels):
+        effects[:, columns], residuals = np.split(operator @ run.values[:, columns], [count])
+        squares[columns] = np.einsum("ij,ij->j", residuals, residuals)
+        lag_products[columns] = _lag_products(residuals)
+    squares = np.maximum(squares, MIN_RESIDUAL_SHARE * len(run.values))
+
+    dof = noise.rank - count
+    rho, rho_variance, white = _local_autocorrelation(lag_products / squares, residual_frame)
+    variances = np.sum(unmixing**2, axis=1)
+    slowness = _lag_products(noise.axes.frame @ unmixing.T) / variances - white
+    z_maps = np.empty((count, n_voxels), dtype=np.float32)
+    for index, (variance, slow) in enumerate(zip(variances, slowness, strict=True)):
+        errors = np.sqrt(variance * squares / dof * np.exp(rho * slow))
+        # Satterthwaite: the doubt about ρ costs degrees of freedom.
+        z_maps[index] = t_to_z(effects[index] / errors, 2 / (2 / dof + slow**2 * rho_variance))
+    return Regression(effects, z_maps)
