@@ -1,0 +1,157 @@
+"""Cut the input into blocks of voxels, leaving out constant columns."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from fusion_app.compute.arrays import Array, Mask
+from fusion_app.compute.blocks import BlockRunner
+from fusion_app.models.linked_ica.design import Tie
+from fusion_app.models.linked_ica.inputs import Modality
+from fusion_app.stats.checks import InvalidDataError
+
+Members: TypeAlias = tuple[int, ...]
+"""The modalities that a block holds."""
+
+BLOCK_VALUES = 2**19
+BLOCK_WIDTHS = (1024, 4096)
+GROSS_SPREAD = 3.0
+SPREAD_COLUMNS = (50, 256)
+
+
+@dataclass(frozen=True)
+class Slab:
+    """Where to read a block: the same columns of one or more modalities."""
+
+    members: Members
+    modalities: tuple[Modality, ...]
+    columns: Array
+
+
+@dataclass
+class VoxelBlock:
+    """Some voxels of modalities that share their maps, with all that a fit keeps about them.
+
+    Attributes
+    ----------
+    members : tuple of int
+    columns : (voxels,) array
+    data : (members, subjects, voxels) float32 array
+        (input − mean) / scale, and zero for a missing scan.
+    mean, scale : (members, voxels) arrays
+    labels : (components,) array
+        The components that have a map here.
+    maps, trial : (components, voxels) float32 arrays
+        ⟨X⟩ before and after the latest sweep.
+    """
+
+    members: Members
+    columns: Array
+    data: Array
+    mean: Array
+    scale: Array
+    labels: Array = field(default_factory=lambda: np.empty(0, dtype=int))
+    maps: Array = field(default_factory=lambda: np.empty(0))
+    trial: Array = field(default_factory=lambda: np.empty(0))
+
+    @property
+    def stacked(self) -> Array:
+        """The data as a (members × subjects, voxels) view."""
+        return self.data.reshape(-1, len(self.columns))
+
+
+def cut(modalities: Sequence[Modality], members: Members, columns: Array) -> Iterator[Slab]:
+    """Slabs of near-equal width. Their bounds depend on the data's shape alone."""
+    n_rows = len(members) * len(modalities[0].rows)
+    width = np.clip(BLOCK_VALUES // n_rows, *BLOCK_WIDTHS)
+    n_slabs = -(-len(columns) // width)
+    width = -(-len(columns) // (64 * n_slabs)) * 64  # Whole vectors, for the compiled sweep.
+    for start in range(0, len(columns), width):
+        yield Slab(members, tuple(modalities[t] for t in members), columns[start : start + width])
+
+
+def cut_each(modalities: Sequence[Modality]) -> Iterator[Slab]:
+    for t, modality in enumerate(modalities):
+        yield from cut(modalities, (t,), np.arange(modality.n_columns))
+
+
+def ordinary_scans(modality: Modality) -> Mask:
+    """The scans that are not grossly far from the rest, and so may set the voxels' scales."""
+    fewest, most = SPREAD_COLUMNS
+    columns = np.arange(0, modality.n_columns, -(-modality.n_columns // most))
+    sample = np.ascontiguousarray(modality.read(modality.present, columns).T)
+    middle = np.sort(sample, axis=1)[:, len(sample.T) // 2, None]
+    deviation = np.abs(sample - middle)
+    usual = np.sort(deviation, axis=1)[:, 3 * len(sample.T) // 4, None]
+    informative = usual[:, 0] > 0
+    ordinary = modality.present.copy()
+    if informative.sum() >= fewest and modality.present.sum() >= 8:
+        spread = np.median(deviation[informative] / usual[informative], axis=0)
+        if np.median(spread) > 0:
+            ordinary[modality.present] = spread <= GROSS_SPREAD * np.median(spread)
+    return ordinary
+
+
+def _survey(slab: Slab, ordinary: Mask) -> tuple[int, Array, Mask]:
+    values = slab.modalities[0].read(ordinary[slab.members[0]], slab.columns)
+    low, high = values.min(axis=0), values.max(axis=0)
+    rounding = 4 * np.finfo(values.dtype).eps * np.maximum(np.abs(low), np.abs(high))
+    return slab.members[0], low, high - low > rounding
+
+
+def survey_columns(
+    runner: BlockRunner[Any], modalities: Sequence[Modality], ordinary: Mask
+) -> tuple[list[Array], list[Mask]]:
+    """For each modality, each column's least value, and whether the column varies."""
+    pieces = runner.over(cut_each(modalities)).map(_survey, ordinary)
+    least, varying = [], []
+    for t, modality in enumerate(modalities):
+        least.append(np.concatenate([low for owner, low, _ in pieces if owner == t]))
+        varying.append(np.concatenate([varies for owner, _, varies in pieces if owner == t]))
+        if not varying[t].any():
+            raise InvalidDataError(
+                f"{modality.name} is the same for every participant. Check the files and the "
+                "mask, or leave the modality out."
+            )
+    return least, varying
+
+
+def plan_slabs(modalities: Sequence[Modality], varying: Sequence[Mask], maps: Tie) -> list[Slab]:
+    """Slabs in which every column varies in every member, so that no kernel needs a mask."""
+    slabs: list[Slab] = []
+    for index in range(len(maps.sizes)):
+        sharing = np.flatnonzero(maps.index == index)
+        varies = np.array([varying[t] for t in sharing])
+        order = np.lexsort(varies)
+        changes = np.flatnonzero(np.diff(varies[:, order], axis=1).any(axis=0)) + 1
+        for columns in np.split(order, changes):
+            if members := tuple(sharing[varies[:, columns[0]]].tolist()):
+                slabs += cut(modalities, members, columns)
+    # The largest go first, so that threads finish together.
+    return sorted(slabs, key=lambda slab: -len(slab.members) * len(slab.columns))
+
+
+def load_block(slab: Slab, ordinary: Mask) -> VoxelBlock:
+    """Read a slab, and standardise each column by its ordinary scans."""
+    shape = (len(slab.members), len(slab.columns))
+    data = np.zeros((shape[0], ordinary.shape[1], shape[1]), dtype=np.float32)
+    mean, scale = np.empty(shape), np.empty(shape)
+    for index, (t, modality) in enumerate(zip(slab.members, slab.modalities, strict=True)):
+        values = modality.read(modality.present, slab.columns)
+        usable = ordinary[t, modality.present]
+        rows = slice(None) if usable.all() else usable
+        # Going through the range first keeps large offsets and tiny units out of the sums.
+        low = values[rows].min(axis=0)
+        span = values[rows].max(axis=0) - low
+        values -= low
+        values /= span
+        centre = values[rows].mean(axis=0)
+        values -= centre
+        std = np.sqrt(np.einsum("ij,ij->j", values[rows], values[rows]) / (usable.sum() - 1))
+        values /= std
+        data[index, modality.present] = values
+        mean[index] = low + span * centre.astype(np.float64)
+        scale[index] = span * std.astype(np.float64)
+    return VoxelBlock(slab.members, slab.columns, data, mean, scale)

@@ -1,0 +1,48 @@
+"""Which parts of which components the data no longer support."""
+
+import numpy as np
+
+from fusion_app.compute.arrays import Array, Mask
+from fusion_app.models.linked_ica.design import Design
+from fusion_app.models.linked_ica.free_energy import map_divergence
+from fusion_app.models.linked_ica.posterior import (
+    Posterior,
+    Statistics,
+    centred_courses,
+    course_moments,
+    diagonals,
+    noise_precision,
+)
+from fusion_app.models.linked_ica.updates import course_terms
+
+CLEAR_GAIN = 10.0
+"""In nats. It is less than an ARD prior costs, so removing what gains less raises F."""
+
+
+def precision_contributions(information: Array, noise: Array) -> Array:
+    """Eq. E.1 as (modalities, components), averaged over participants."""
+    return np.asarray(diagonals(information) * noise.mean(axis=1, keepdims=True))
+
+
+def surviving_weights(design: Design, posterior: Posterior, statistics: Statistics) -> Mask:
+    """The weights to keep, in the shape of `posterior.active`.
+
+    The paper eliminates what contributes less precision than the prior. In a large cohort a real
+    part can contribute that little, so a part with a clear gain stays. A map that gains nothing
+    goes at once, since its contribution would take hundreds of iterations to decay.
+    """
+    noise = noise_precision(design, posterior)
+    centred = centred_courses(posterior, statistics.centring)
+    information, evidence = course_terms(design, posterior, statistics)
+    overlap = information * course_moments(design, posterior, centred, noise)
+    fit = (noise[:, None] @ (centred * evidence))[:, 0]
+    # What the log likelihood would lose without each weight, were all else to stay.
+    gain = design.weights.pool(fit - overlap.sum(axis=2) + diagonals(overlap) / 2)
+    contribution = design.weights.pool(precision_contributions(information, noise))
+
+    ties = design.relevance
+    weak_weight = ((ties.pool(contribution) < 1) & (ties.pool(gain) < CLEAR_GAIN))[ties.index]
+    parts = design.weight_mixtures
+    map_gain = parts.pool(gain) - map_divergence(posterior.mixtures, statistics)
+    weak_map = map_gain < np.where(parts.pool(contribution) < 1, CLEAR_GAIN, 0)
+    return np.asarray(posterior.active & ~weak_weight & ~weak_map[parts.index])

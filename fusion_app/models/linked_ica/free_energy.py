@@ -1,0 +1,99 @@
+"""The free energy F (appendix C), from sufficient statistics alone."""
+
+import numpy as np
+from scipy.special import digamma, gammaln
+
+from fusion_app.compute.arrays import Array
+from fusion_app.models.linked_ica.design import Design
+from fusion_app.models.linked_ica.posterior import (
+    MEAN_PRIOR_VARIANCE,
+    NOISE_PRIOR,
+    PRECISION_PRIOR,
+    PROPORTION_PRIOR,
+    RELEVANCE_PRIOR,
+    Mixtures,
+    Posterior,
+    Statistics,
+    active_parts,
+    diagonals,
+    noise_precision,
+    noise_shape,
+    relevance_shape,
+)
+from fusion_app.models.linked_ica.sweep import label_log_prior
+from fusion_app.models.linked_ica.updates import expected_residuals, scatter, with_unit_diagonal
+
+
+def free_energy(design: Design, posterior: Posterior, statistics: Statistics) -> float:
+    """Eq. C.2. Eliminated parts are no longer in the model, and cost nothing."""
+    parts = map_divergence(posterior.mixtures, statistics) + mixture_divergence(posterior.mixtures)
+    return float(
+        _log_likelihood(design, posterior, statistics)
+        - _gamma_divergence(noise_shape(design), posterior.noise_rate, NOISE_PRIOR).sum()
+        - _weight_divergence(design, posterior)
+        - _course_divergence(design, posterior)
+        - parts[active_parts(design, posterior)].sum()
+    )
+
+
+def _gamma_divergence(shape: Array, rate: Array, prior: tuple[float, float]) -> Array:
+    prior_shape, prior_rate = prior
+    return np.asarray(
+        (shape - prior_shape) * digamma(shape)
+        - gammaln(shape)
+        + gammaln(prior_shape)
+        + prior_shape * np.log(rate / prior_rate)
+        + shape * (prior_rate / rate - 1)
+    )
+
+
+def _log_likelihood(design: Design, posterior: Posterior, statistics: Statistics) -> float:
+    """Eq. C.4, with each voxel's mean integrated out under a flat prior."""
+    noise = noise_precision(design, posterior)
+    log_noise = digamma(noise_shape(design)) - np.log(2 * np.pi * posterior.noise_rate)
+    by_voxel = np.sum(log_noise[design.noise.index] * design.present, axis=1)
+    by_voxel -= np.log(noise.sum(axis=1) / (2 * np.pi))
+    misfit = np.sum(noise * expected_residuals(design, posterior, statistics))
+    return float(design.dof @ by_voxel - misfit) / 2
+
+
+def _course_divergence(design: Design, posterior: Posterior) -> float:
+    covariance = posterior.course_covariance
+    by_pattern = np.sum(diagonals(covariance) - 1, axis=1) - np.linalg.slogdet(covariance)[1]
+    return float(design.patterns.sizes @ by_pattern + np.sum(posterior.courses**2)) / 2
+
+
+def _weight_divergence(design: Design, posterior: Posterior) -> float:
+    """Of W and of ω."""
+    shape, rate, active = relevance_shape(design), posterior.relevance_rate, posterior.active
+    index = design.relevance.index
+    squares = posterior.weights**2 + diagonals(posterior.weight_covariance)
+    by_weight = (shape / rate)[index] * squares - (digamma(shape) - np.log(rate))[index] - 1
+    log_volume = np.linalg.slogdet(with_unit_diagonal(posterior.weight_covariance, active))[1]
+    relevance = _gamma_divergence(shape, rate, RELEVANCE_PRIOR)[design.relevance.pool(active) > 0]
+    return float((by_weight[active].sum() - log_volume.sum()) / 2 + relevance.sum())
+
+
+def map_divergence(mixtures: Mixtures, statistics: Statistics) -> Array:
+    """(ν/N) (KL(X) + KL(q)) for each (mixture set, component)."""
+    log_prior = statistics.count * label_log_prior(mixtures)
+    log_prior -= mixtures.precision * scatter(statistics, mixtures.mean) / 2
+    return np.asarray(-log_prior.sum(axis=2) - statistics.entropy)
+
+
+def mixture_divergence(mixtures: Mixtures) -> Array:
+    """KL(μ) + KL(β) + KL(π) for each (mixture set, component)."""
+    relative = mixtures.mean_variance / MEAN_PRIOR_VARIANCE
+    means = (mixtures.mean**2 / MEAN_PRIOR_VARIANCE + relative - 1 - np.log(relative)) / 2
+    precisions = _gamma_divergence(
+        mixtures.precision_shape, mixtures.precision_rate, PRECISION_PRIOR
+    )
+    concentration = mixtures.concentration
+    total = concentration.sum(axis=2)
+    proportions = (
+        (concentration - PROPORTION_PRIOR) * (digamma(concentration) - digamma(total)[:, :, None])
+        - gammaln(concentration)
+        + gammaln(PROPORTION_PRIOR)
+    )
+    normaliser = gammaln(total) - gammaln(PROPORTION_PRIOR * concentration.shape[2])
+    return np.asarray(np.sum(means + precisions + proportions, axis=2) + normaliser)

@@ -1,0 +1,165 @@
+"""The caller's arrays: checked, and read by columns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fusion_app.compute.arrays import Array, Mask
+from fusion_app.stats.checks import InvalidDataError, as_matrix
+
+Groups: TypeAlias = Sequence[Sequence[ArrayLike | None]]
+
+MIN_SCANS = 3
+LAYOUT = "Give a list of groups, each a list of 2D arrays, such as [[fa, md], [gm]]."
+
+
+@dataclass(frozen=True)
+class Modality:
+    """One input array, which is never copied whole.
+
+    Attributes
+    ----------
+    name : str
+        Where it stands in the input, for messages.
+    group : int
+    values : (rows, voxels) array
+    rows : (subjects,) array
+        The row of `values` for each participant.
+    present : (subjects,) bool array
+        Who has a scan.
+    """
+
+    name: str
+    group: int
+    values: Array
+    rows: Array
+    present: Mask
+
+    @property
+    def n_columns(self) -> int:
+        return int(self.values.shape[1])
+
+    def read(self, subjects: Mask, columns: Array) -> Array:
+        """A floating-point copy of these ascending columns, for these participants."""
+        rows = self.rows[subjects]
+        if columns[-1] - columns[0] == len(columns) - 1:
+            slab = self.values[rows, columns[0] : columns[-1] + 1]
+        else:
+            slab = self.values[np.ix_(rows, columns)]
+        return np.asarray(slab, dtype=np.result_type(slab.dtype, np.float32))
+
+    def subset(self, subjects: Array) -> "Modality":
+        return replace(self, rows=self.rows[subjects], present=self.present[subjects])
+
+
+def _as_modality(name: str, group: int, given: ArrayLike) -> Modality:
+    values = as_matrix(name, given, allow_nan=True)
+    present = ~np.isnan(values[:, 0])
+    step = max(1, 2**20 // values.shape[1])
+    for start in range(0, len(values), step):
+        chunk = values[start : start + step]
+        # A minimum is NaN if any value is, and an fmin only if all are.
+        for row in np.flatnonzero(np.isnan(chunk.min(axis=1))):
+            if not np.isnan(np.fmin.reduce(chunk[row])):
+                gaps = np.flatnonzero(np.isnan(chunk[row]))
+                raise InvalidDataError(
+                    f"{name} has NaN in {len(gaps)} of the {values.shape[1]} columns of row "
+                    f"{start + row}, first in column {gaps[0]}. Mask those columns, or make the "
+                    "whole row NaN to mark a missing scan."
+                )
+    return Modality(name, group, values, np.arange(len(values)), present)
+
+
+def _is_list(value: object) -> bool:
+    return isinstance(value, list | tuple) and len(value) > 0
+
+
+def as_modalities(groups: Groups, widths: Sequence[Sequence[int]] | None = None) -> list[Modality]:
+    """Check the groups, and flatten them.
+
+    With the `widths` of a fitted model, the groups must match those, and None may stand for a
+    modality that nobody has.
+    """
+    if not _is_list(groups):
+        raise InvalidDataError(f"groups is empty or not a list. {LAYOUT}")
+    for index, group in enumerate(groups):
+        if not _is_list(group):
+            raise InvalidDataError(f"groups[{index}] is empty or not a list. {LAYOUT}")
+    sizes = [len(group) for group in groups]
+    if widths is not None and sizes != [len(group) for group in widths]:
+        raise InvalidDataError(
+            f"The groups hold {sizes} modalities, but the model's hold "
+            f"{[len(group) for group in widths]}. Give None for a modality that nobody has."
+        )
+    places = [(k, t) for k, size in enumerate(sizes) for t in range(size)]
+    given = {
+        (k, t): _as_modality(f"groups[{k}][{t}]", k, values)
+        for k, t in places
+        if (values := groups[k][t]) is not None
+    }
+    if not given or (widths is None and len(given) < len(places)):
+        k, t = next(place for place in places if place not in given)
+        raise InvalidDataError(f"groups[{k}][{t}] is None. {LAYOUT}")
+    first = next(iter(given.values()))
+    modalities = []
+    for k, t in places:
+        width = widths[k][t] if widths is not None else given[k, 0].n_columns
+        modality = given.get((k, t)) or _absent(f"groups[{k}][{t}]", k, len(first.rows), width)
+        _check_shape(modality, first, width, fitted=widths is not None)
+        modalities.append(modality)
+    unscanned = np.flatnonzero(~np.any([modality.present for modality in modalities], axis=0))
+    if len(unscanned):
+        raise InvalidDataError(
+            f"The participants in rows {unscanned.tolist()} have no scan in any modality. "
+            "Leave them out."
+        )
+    return modalities
+
+
+def _absent(name: str, group: int, n_subjects: int, width: int) -> Modality:
+    values = np.broadcast_to(np.float32(np.nan), (n_subjects, width))
+    return Modality(name, group, values, np.arange(n_subjects), np.zeros(n_subjects, dtype=bool))
+
+
+def _check_shape(modality: Modality, first: Modality, width: int, *, fitted: bool) -> None:
+    if len(modality.rows) != len(first.rows):
+        raise InvalidDataError(
+            f"{modality.name} has {len(modality.rows)} rows, but {first.name} has "
+            f"{len(first.rows)}. Give every modality a row for each participant, in one order, "
+            "with NaN for a missing scan."
+        )
+    if modality.n_columns != width:
+        cause = (
+            f"the model was fitted to {width}. Use the mask of the fit."
+            if fitted
+            else f"groups[{modality.group}][0] has {width}. The modalities of a group share "
+            "their voxels: use one mask, or separate groups."
+        )
+        raise InvalidDataError(f"{modality.name} has {modality.n_columns} columns, but {cause}")
+
+
+def check_enough_scans(modalities: Sequence[Modality]) -> None:
+    for modality in modalities:
+        if modality.present.sum() < MIN_SCANS:
+            raise InvalidDataError(
+                f"{modality.name} has {modality.present.sum()} scans, and a modality needs at "
+                f"least {MIN_SCANS}. Add participants, or leave the modality out."
+            )
+
+
+def as_dof(dof_per_voxel: ArrayLike | None, modalities: Sequence[Modality]) -> Array:
+    """ν/N for each modality, from one number for each group."""
+    n_groups = modalities[-1].group + 1
+    try:
+        dof = np.ones(n_groups) if dof_per_voxel is None else np.asarray(dof_per_voxel, float)
+    except (TypeError, ValueError):
+        dof = np.empty(0)
+    if dof.shape != (n_groups,) or not np.all((dof > 0) & (dof <= 1)):
+        raise InvalidDataError(
+            f"dof_per_voxel is {dof_per_voxel!r}. Give a list with one number above 0 and at "
+            f"most 1 for each of the {n_groups} groups."
+        )
+    return dof[[modality.group for modality in modalities]]

@@ -1,0 +1,124 @@
+"""Iterate the updates, with momentum, until the subject courses settle."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from fusion_app.compute.arrays import Array
+from fusion_app.models.linked_ica.design import Design
+from fusion_app.models.linked_ica.elimination import surviving_weights
+from fusion_app.models.linked_ica.free_energy import free_energy
+from fusion_app.models.linked_ica.posterior import Posterior, Statistics, noise_precision
+from fusion_app.models.linked_ica.sweep import Voxels, sweep
+from fusion_app.models.linked_ica.updates import update
+
+SETTLING_ITERATIONS = 3
+MIN_WINDOW = 10
+WINDOW_FRACTION = 0.2
+ROUNDING = 2e-8
+"""The error in F that float32 products leave, for each unit of the data's weighted energy."""
+
+
+@dataclass
+class FitState:
+    """Where one start has got to. With the blocks' maps, it is all that a fit needs to go on.
+
+    Attributes
+    ----------
+    posterior, previous : Posterior
+        After the latest accepted iteration, and after the one before.
+    anchor, anchor_iteration : array, int
+        The courses at the start of the window over which their change is measured.
+    accepted : bool
+        Whether the latest sweep was kept.
+    run : int
+        Iterations since the momentum was last reset.
+    change : float
+        The largest relative change of a course over the latest window.
+    """
+
+    posterior: Posterior
+    previous: Posterior
+    anchor: Array
+    anchor_iteration: int = 0
+    accepted: bool = True
+    run: int = 0
+    change: float = np.inf
+    free_energies: list[float] = field(default_factory=list)
+    component_counts: list[int] = field(default_factory=list)
+
+    @classmethod
+    def starting_at(cls, posterior: Posterior) -> "FitState":
+        return cls(posterior, posterior, posterior.courses)
+
+    @property
+    def n_iter(self) -> int:
+        return len(self.free_energies)
+
+
+def extrapolate(current: Posterior, previous: Posterior, momentum: float) -> Posterior:
+    """Repeat part of the latest step: means along a line, positive numbers by their ratio."""
+
+    def along(now: Array, before: Array) -> Array:
+        return np.asarray(now + momentum * (now - before))
+
+    def by_ratio(now: Array, before: Array) -> Array:
+        return np.asarray(now * np.clip(now / before, 0.5, 2.0) ** momentum)
+
+    new, old = current.mixtures, previous.mixtures
+    mixtures = replace(
+        new,
+        mean=along(new.mean, old.mean),
+        precision_rate=new.precision_shape / by_ratio(new.precision, old.precision),
+        concentration=by_ratio(new.concentration, old.concentration),
+    )
+    return replace(
+        current,
+        courses=along(current.courses, previous.courses),
+        weights=along(current.weights, previous.weights),
+        noise_rate=by_ratio(current.noise_rate, previous.noise_rate),
+        mixtures=mixtures,
+    )
+
+
+def step(voxels: Voxels, design: Design, state: FitState) -> None:
+    """One iteration. If momentum made it lower F, it is discarded and the momentum is reset."""
+    momentum = state.run / (state.run + 3)
+    guess = extrapolate(state.posterior, state.previous, momentum)
+    statistics = sweep(voxels, design, guess, state.accepted, momentum)
+    posterior = update(design, guess, statistics)
+    energy = free_energy(design, posterior, statistics)
+    rounding = ROUNDING * np.sum(noise_precision(design, posterior) * statistics.energy)
+    state.accepted = state.run == 0 or energy >= max(state.free_energies[-state.run :]) - rounding
+    if state.accepted:
+        state.previous, state.posterior = state.posterior, posterior
+        if state.n_iter + 1 >= SETTLING_ITERATIONS:
+            state.run += 1
+            energy = _eliminate(design, state, statistics, energy)
+    else:
+        state.run, energy = 0, state.free_energies[-1]
+    state.free_energies.append(energy)
+    state.component_counts.append(len(state.posterior.labels))
+    _measure_change(state)
+
+
+def _eliminate(design: Design, state: FitState, statistics: Statistics, energy: float) -> float:
+    """Remove unsupported parts, and return the free energy that remains."""
+    active = surviving_weights(design, state.posterior, statistics)
+    if np.array_equal(active, state.posterior.active):
+        return energy
+    keep = np.flatnonzero(active.any(axis=0))
+    state.posterior = state.posterior.restrict(active)
+    state.previous = state.previous.restrict(active)
+    state.anchor, state.anchor_iteration = state.posterior.courses, state.n_iter + 1
+    return free_energy(design, state.posterior, statistics.select(keep))
+
+
+def _measure_change(state: FitState) -> None:
+    """The window grows with the iteration count, because a slow fit also drifts slowly."""
+    if state.n_iter - state.anchor_iteration < max(MIN_WINDOW, WINDOW_FRACTION * state.n_iter):
+        return
+    courses = state.posterior.courses
+    distance = np.linalg.norm(courses - state.anchor, axis=0)
+    state.change = float(np.max(distance / np.linalg.norm(courses, axis=0), initial=0))
+    state.anchor, state.anchor_iteration = courses, state.n_iter

@@ -1,0 +1,173 @@
+"""The priors, the posterior of everything but the maps, and the maps' sufficient statistics."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fusion_app.compute.arrays import Array, Mask
+from fusion_app.models.linked_ica.design import Design
+
+# Gamma distributions are given by shape and rate. The mixtures' priors are those of appendix D.
+MEAN_PRIOR_VARIANCE = 1e6
+PRECISION_PRIOR = (1e-6, 1e-3)
+PROPORTION_PRIOR = 1.0
+RELEVANCE_PRIOR = (1e-6, 1e-12)
+NOISE_PRIOR = (1.0, 1.0)
+"""Normalised noise is near 1. A vaguer prior lets a participant's own precision run away."""
+
+
+@dataclass(frozen=True)
+class Mixtures:
+    """q(μ) q(β) q(π), as (mixture sets, components, gaussians) arrays."""
+
+    mean: Array
+    mean_variance: Array
+    precision_shape: Array
+    precision_rate: Array
+    concentration: Array
+
+    @property
+    def precision(self) -> Array:
+        return np.asarray(self.precision_shape / self.precision_rate)
+
+    def select(self, keep: Array) -> "Mixtures":
+        return Mixtures(**{name: values[:, keep] for name, values in vars(self).items()})
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """The variational posterior (eq. 6), apart from the maps, which stay in their blocks.
+
+    Attributes
+    ----------
+    labels : (components,) array
+        Ascending numbers that identify the components through eliminations.
+    courses, course_covariance : (subjects, components), (patterns, components, components)
+        q(H).
+    weights, weight_covariance : (rows, components), (rows, components, components)
+        q(W); zero where not `active`.
+    active : (rows, components) bool array
+    relevance_rate : (priors, components) array
+        Of q(ω).
+    noise_rate : (levels, subjects or 1) array
+        Of q(λ).
+    mixtures : Mixtures
+    """
+
+    labels: Array
+    courses: Array
+    course_covariance: Array
+    weights: Array
+    weight_covariance: Array
+    active: Mask
+    relevance_rate: Array
+    noise_rate: Array
+    mixtures: Mixtures
+
+    def restrict(self, active: Mask) -> "Posterior":
+        """Keep only these weights, and the components that have any."""
+        keep = np.flatnonzero(active.any(axis=0))
+        covariance = self.weight_covariance * active[:, :, None] * active[:, None, :]
+        return replace(
+            self,
+            labels=self.labels[keep],
+            courses=self.courses[:, keep],
+            course_covariance=self.course_covariance[:, keep[:, None], keep],
+            weights=(self.weights * active)[:, keep],
+            weight_covariance=covariance[:, keep[:, None], keep],
+            active=active[:, keep],
+            relevance_rate=self.relevance_rate[:, keep],
+            mixtures=self.mixtures.select(keep),
+        )
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """Sums over voxels, each weighted by ν/N. They give every other update, and F.
+
+    Attributes
+    ----------
+    centring : (modalities, subjects) array
+        The weights of the mean that is taken out of Y here.
+    energy : (modalities, subjects) array
+        Σ Y².
+    cross : (modalities, subjects, components) array
+        Y ⟨X⟩.
+    gram : (modalities, components, components) array
+        ⟨XᵀX⟩.
+    count, first, second : (mixture sets, components, gaussians) arrays
+        Σ q, Σ q ⟨X | q⟩ and Σ q ⟨X² | q⟩.
+    entropy : (mixture sets, components) array
+        Of q(X, q), less ½ log 2π for each voxel, which the prior cancels.
+    """
+
+    centring: Array
+    energy: Array
+    cross: Array
+    gram: Array
+    count: Array
+    first: Array
+    second: Array
+    entropy: Array
+
+    def select(self, keep: Array) -> "Statistics":
+        return replace(
+            self,
+            cross=self.cross[:, :, keep],
+            gram=self.gram[:, keep[:, None], keep],
+            count=self.count[:, keep],
+            first=self.first[:, keep],
+            second=self.second[:, keep],
+            entropy=self.entropy[:, keep],
+        )
+
+
+def pool_noise(design: Design, by_scan: Array) -> Array:
+    """Sum a (modalities, subjects) array over the scans that share each noise level."""
+    pooled = design.noise.pool(by_scan * design.present)
+    return pooled if design.subject_noise else pooled.sum(axis=1, keepdims=True)
+
+
+def noise_shape(design: Design) -> Array:
+    return NOISE_PRIOR[0] + pool_noise(design, design.dof[:, None]) / 2
+
+
+def noise_precision(design: Design, posterior: Posterior) -> Array:
+    """⟨λ⟩ as (modalities, subjects). It is zero for a missing scan, which thus drops out."""
+    levels = noise_shape(design) / posterior.noise_rate
+    return np.asarray(levels[design.noise.index] * design.present)
+
+
+def relevance_shape(design: Design) -> Array:
+    return np.asarray(RELEVANCE_PRIOR[0] + design.relevance.sizes[:, None] / 2)
+
+
+def active_parts(design: Design, posterior: Posterior) -> Mask:
+    """Whether each (mixture set, component) still has a map."""
+    return design.weight_mixtures.pool(posterior.active) > 0
+
+
+def diagonals(matrices: Array) -> Array:
+    return np.diagonal(matrices, axis1=-2, axis2=-1)
+
+
+def weight_moments(design: Design, posterior: Posterior) -> Array:
+    """⟨W Wᵀ⟩ for each modality."""
+    weights = posterior.weights
+    moments = weights[:, :, None] * weights[:, None, :] + posterior.weight_covariance
+    return np.asarray(moments[design.weights.index])
+
+
+def centred_courses(posterior: Posterior, centring: Array) -> Array:
+    """⟨H⟩ as (modalities, subjects, components), less the mean that each modality's data lost."""
+    return np.asarray(posterior.courses - (centring @ posterior.courses)[:, None])
+
+
+def course_moments(design: Design, posterior: Posterior, centred: Array, noise: Array) -> Array:
+    """Σ λ ⟨H Hᵀ⟩ over participants, for each modality."""
+    patterns, covariance = design.patterns, posterior.course_covariance
+    spread = (noise[:, patterns.examples] * patterns.sizes) @ covariance.reshape(
+        len(covariance), -1
+    )
+    means = (centred * noise[:, :, None]).mT @ centred
+    return np.asarray(means + spread.reshape(means.shape))

@@ -1,0 +1,150 @@
+"""Principal components across all modalities, when some scans are missing or ruined."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fusion_app.compute.arrays import Array, Mask
+from fusion_app.compute.blocks import BlockRunner
+from fusion_app.models.linked_ica.blocks import VoxelBlock
+from fusion_app.models.linked_ica.design import Design
+from fusion_app.models.linked_ica.spectrum import (
+    Covariances,
+    Spectrum,
+    centred,
+    eigen,
+    signal_rank,
+    signal_spectra,
+    subspace_iteration,
+)
+
+OUTLYING_ENERGY = 2.0
+BRIDGING_ROUNDS = 6
+MAX_PREDICTORS = 100
+
+
+@dataclass(frozen=True)
+class Bridge:
+    """A linear map over participants that stands in for one modality's unusable scans.
+
+    Left at zero, those rows would make a shared course look different in each modality, and the
+    fit would start with it split in two. Only the start sees the stand-ins.
+
+    Attributes
+    ----------
+    scans : (subjects,) bool array
+        The usable ones.
+    basis, predicted : (subjects, rank) arrays
+        The modality's signal subspace, and its prediction in the other rows.
+    """
+
+    scans: Mask
+    basis: Array
+    predicted: Array
+
+    def forward(self, vectors: Array) -> Array:
+        own = centred(vectors, self.scans)
+        whole = own + self.predicted @ (self.basis.T @ own)
+        return np.asarray(whole - whole.mean(axis=0))
+
+    def backward(self, vectors: Array) -> Array:
+        whole = vectors - vectors.mean(axis=0)
+        return centred(whole + self.basis @ (self.predicted.T @ whole), self.scans)
+
+
+@dataclass(frozen=True)
+class PrincipalSpace:
+    """What all starts share.
+
+    Attributes
+    ----------
+    vectors : (subjects, components) array
+    n_signal : int
+        How many of them stand clear of the noise.
+    bridges : list of Bridge
+    noise_variance : (modalities, subjects) array
+        A first guess: 1, or for an outlying scan its whole variance.
+    """
+
+    vectors: Array
+    n_signal: int
+    bridges: list[Bridge]
+    noise_variance: Array
+
+    def readers(self, rows: Array) -> Array:
+        """Turn (k, subjects) weights into ones that touch only each modality's usable scans."""
+        return np.array([bridge.backward(rows.T).T for bridge in self.bridges])
+
+
+def principal_space(
+    blocks: BlockRunner[VoxelBlock], design: Design, n_components: int
+) -> PrincipalSpace:
+    """Appendix B, with each modality weighted by its degrees of freedom."""
+    covariances = Covariances(blocks, design)
+    energy, scans = covariances.diagonals, design.present
+    if design.subject_noise:
+        usual = np.nanmedian(np.where(scans, energy, np.nan), axis=1, keepdims=True)
+        scans = scans & ((energy <= OUTLYING_ENERGY * usual) | (design.n_voxels[:, None] < 50))
+    bridges = _bridges(blocks, covariances, design, scans)
+    shares = design.dof / design.dof.sum()
+
+    def join(parts: Sequence[Array]) -> Array:
+        terms = zip(shares, bridges, parts, strict=True)
+        return np.asarray(sum(share * bridge.forward(part) for share, bridge, part in terms))
+
+    def multiply(vectors: list[Array]) -> list[Array]:
+        return [join(covariances.times([bridge.backward(vectors[0]) for bridge in bridges]))]
+
+    if covariances.matrices is not None:
+        spectrum = eigen(multiply([np.eye(design.n_subjects)])[0])
+        total = spectrum.values.sum()
+    else:
+        (spectrum,) = subspace_iteration(multiply, [join(covariances.sketch(n_components))])
+        bridged = covariances.times([bridge.basis for bridge in bridges])
+        total = sum(
+            share * (own[b.scans].sum() + np.sum((b.predicted @ (b.basis.T @ part)) * b.predicted))
+            for share, own, b, part in zip(shares, energy, bridges, bridged, strict=True)
+        )
+    n_signal = signal_rank(
+        spectrum.values, total, design.n_subjects - 1, design.dof.sum(), n_components
+    )
+    vectors = spectrum.vectors[:, :n_components]
+    signs = np.where(np.sum(vectors**3, axis=0) < 0, -1, 1)
+    return PrincipalSpace(vectors * signs, n_signal, bridges, np.where(scans, 1.0, energy))
+
+
+def _bridges(
+    blocks: BlockRunner[VoxelBlock], covariances: Covariances, design: Design, scans: Mask
+) -> list[Bridge]:
+    if scans.all() or len(scans) == 1:
+        nothing = np.zeros((design.n_subjects, 0))
+        return [Bridge(own, nothing, nothing) for own in scans]
+    signals = signal_spectra(blocks, covariances, design, scans)
+    predicted = [np.zeros_like(signal.vectors) for signal in signals]
+    for _ in range(BRIDGING_ROUNDS):
+        features = [
+            (signal.vectors + guess) * np.sqrt(dof * signal.values)
+            for signal, guess, dof in zip(signals, predicted, design.dof, strict=True)
+        ]
+        predicted = [
+            _predict(signal, scans[t], np.hstack(features[:t] + features[t + 1 :]))
+            for t, signal in enumerate(signals)
+        ]
+    return [
+        Bridge(own, signal.vectors, guess)
+        for own, signal, guess in zip(scans, signals, predicted, strict=True)
+    ]
+
+
+def _predict(signal: Spectrum, scans: Mask, features: Array) -> Array:
+    """Regress a modality's signal on the others' leading components, for the rows it lacks."""
+    if scans.all() or 0 in (features.shape[1], len(signal.values)):
+        return np.zeros_like(signal.vectors)
+    features = features - features[scans].mean(axis=0)
+    left, singular, right = np.linalg.svd(features[scans], full_matrices=False)
+    rank = min(int(scans.sum()) // 2, MAX_PREDICTORS, len(singular))
+    ridge = 1e-4 * singular[0] ** 2 + 1e-12
+    inverse = singular[:rank] / (singular[:rank] ** 2 + ridge)
+    coefficients = (right[:rank].T * inverse) @ (left[:, :rank].T @ signal.vectors[scans])
+    return np.asarray(features @ coefficients * ~scans[:, None])

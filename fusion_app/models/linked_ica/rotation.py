@@ -1,0 +1,52 @@
+"""A rough ICA rotation for the start, in float32 and on the fit's threads."""
+
+from typing import Any
+
+import numpy as np
+
+from fusion_app.compute.arrays import Array
+from fusion_app.compute.blocks import BlockRunner, Sums
+from fusion_app.models.linked_ica.spectrum import eigen
+
+MAX_STEPS = 60
+TOLERANCE = 5e-3
+MIN_CURVATURE = 0.05
+MAX_ANGLE = 0.3
+CHUNK_VALUES = 100_000
+
+
+def _score_moments(samples: Array, unmixing: Array) -> Sums[None]:
+    sources = unmixing @ samples
+    squashed = np.tanh(sources)
+    return {None: [squashed @ sources.T, np.vecdot(squashed, squashed)]}
+
+
+def independent_rotation(
+    runner: BlockRunner[Any], scores: Array, rng: np.random.Generator
+) -> Array:
+    """The mixing matrix that makes the rows of (components, samples) `scores` independent.
+
+    These are FastICA's Newton steps for the log-cosh contrast, damped so that near-Gaussian pairs
+    cannot oscillate: rounding, and so the order of the input, then has no say in the result.
+    """
+    rank, n_samples = scores.shape
+    scores = scores - scores.mean(axis=1, keepdims=True)
+    variances, axes = eigen((scores @ scores.T).astype(np.float64) / n_samples)
+    if variances[-1] <= 1e-7 * variances[0]:
+        return np.eye(rank)
+    whitening = (axes / np.sqrt(variances)) @ axes.T
+    n_chunks = 2 * -(-scores.size // (2 * CHUNK_VALUES))
+    chunks = runner.over(map(np.ascontiguousarray, np.array_split(scores, n_chunks, axis=1)))
+    rotation = np.linalg.qr(rng.standard_normal((rank, rank)))[0]
+    identity = np.eye(rank)
+    for _ in range(MAX_STEPS):
+        totals = chunks.sum(_score_moments, (rotation @ whitening).astype(np.float32))[None]
+        products, squares = (total / n_samples for total in totals)
+        excess = 1 - squares - np.diag(products)  # Positive for a heavy-tailed source.
+        gradient = np.sign(excess)[:, None] * products
+        curvature = np.maximum(np.abs(excess)[:, None] + np.abs(excess), MIN_CURVATURE)
+        angles = np.clip((gradient.T - gradient) / curvature, -MAX_ANGLE, MAX_ANGLE)
+        rotation = np.linalg.solve(identity - angles / 2, (identity + angles / 2) @ rotation)
+        if np.abs(angles).max() < TOLERANCE:
+            break
+    return np.linalg.inv(rotation @ whitening)

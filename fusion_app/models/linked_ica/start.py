@@ -1,0 +1,158 @@
+"""The starting point: principal components, with the clearly non-noise ones rotated by ICA."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fusion_app.compute.arrays import Array
+from fusion_app.compute.blocks import BlockRunner, Sums
+from fusion_app.models.linked_ica.blocks import Members, VoxelBlock
+from fusion_app.models.linked_ica.design import Design
+from fusion_app.models.linked_ica.posterior import (
+    Mixtures,
+    Posterior,
+    noise_shape,
+    pool_noise,
+)
+from fusion_app.models.linked_ica.principal import PrincipalSpace
+from fusion_app.models.linked_ica.rotation import independent_rotation
+from fusion_app.models.linked_ica.sweep import Voxels
+from fusion_app.models.linked_ica.updates import update_relevance
+
+SAMPLES_PER_COMPONENT = 600
+MIN_SAMPLES = 12_000
+MIN_SIGNAL_TO_NOISE = 0.1
+NARROW_SHARE, NARROW_VARIANCE = 0.7, 0.25
+
+
+@dataclass(frozen=True)
+class _Seed:
+    labels: Array
+    projection: Array
+
+
+def starting_posterior(
+    voxels: Voxels,
+    design: Design,
+    space: PrincipalSpace,
+    n_gaussians: int,
+    rng: np.random.Generator,
+    attempt: int,
+) -> Posterior:
+    """A first posterior, with the blocks' maps set to match."""
+    courses = _starting_courses(voxels.blocks, design, space, rng, attempt)
+    n_components = courses.shape[1]
+    readers = space.readers(np.linalg.pinv(courses))
+    weights, noise_variance = _starting_weights(voxels, design, readers)
+    _seed_maps(voxels, readers, weights[design.weights.index], noise_variance)
+    shape = noise_shape(design)
+    n_scans = np.maximum(pool_noise(design, np.ones(design.present.shape)), 1)
+    noise_variances = np.maximum(pool_noise(design, space.noise_variance) / n_scans, 1e-3)
+    posterior = Posterior(
+        labels=np.arange(n_components),
+        courses=courses,
+        course_covariance=np.zeros((len(design.patterns.sizes), n_components, n_components)),
+        weights=weights,
+        weight_covariance=np.zeros((len(weights), n_components, n_components)),
+        active=np.ones(weights.shape, dtype=bool),
+        relevance_rate=np.empty(0),
+        noise_rate=shape * noise_variances,
+        mixtures=_starting_mixtures(design, n_components, n_gaussians),
+    )
+    return update_relevance(design, posterior)
+
+
+def _sample_scores(block: VoxelBlock, readers: Sequence[Array], shares: Array) -> Array:
+    scores = []
+    for t, data in zip(block.members, block.data, strict=True):
+        # Multiples of the golden ratio spread evenly, and follow no period of the image's grid.
+        chosen = block.columns * 0.6180339887498949 % 1 < shares[t]
+        scores.append(readers[t] @ data[:, chosen])
+    return np.concatenate(scores, axis=1)
+
+
+def _starting_courses(
+    blocks: BlockRunner[VoxelBlock],
+    design: Design,
+    space: PrincipalSpace,
+    rng: np.random.Generator,
+    attempt: int,
+) -> Array:
+    courses = space.vectors.copy()
+    rank = space.n_signal
+    if attempt > 0:  # ICA of one subspace nearly always ends alike, so later starts vary it.
+        rank = int(min(rng.integers(rank * 3 // 4, rank * 3 // 2 + 2), courses.shape[1]))
+    if rank > 1:
+        wanted = max(MIN_SAMPLES, SAMPLES_PER_COMPONENT * rank) / design.dof.sum()
+        shares = design.dof_per_voxel * min(wanted, 1 / design.dof_per_voxel.max())
+        readers = [reader.astype(np.float32) for reader in space.readers(courses[:, :rank].T)]
+        scores = np.concatenate(blocks.map(_sample_scores, readers, shares), axis=1)
+        courses[:, :rank] = courses[:, :rank] @ independent_rotation(blocks, scores, rng)
+    return np.asarray(courses / np.sqrt(np.mean(courses**2, axis=0)))
+
+
+def _score_products(block: VoxelBlock, readers: Array) -> Sums[Members]:
+    scores = readers[list(block.members)] @ block.data
+    return {block.members: [np.vecdot(scores[:, None], scores[None])]}
+
+
+def _starting_weights(voxels: Voxels, design: Design, readers: Array) -> tuple[Array, Array]:
+    """Weights for maps of unit variance, and the noise variance of each modality's scores."""
+    n_modalities, n_components, _ = readers.shape
+    products = np.zeros((n_modalities, n_modalities, n_components))
+    for members, (total,) in voxels.blocks.sum(_score_products, readers.astype(np.float32)).items():
+        products[np.ix_(members, members)] += total
+    noise_variance = np.maximum(np.sum(readers**2, axis=2), 1e-12)
+    scale = np.sqrt(design.n_voxels[:, None] * noise_variance)
+    whitened = (products / (scale[:, None] * scale[None])).transpose(2, 0, 1)
+    weights = np.empty((n_modalities, n_components))
+    for index in range(len(design.maps.sizes)):
+        sharing = np.flatnonzero(design.maps.index == index)
+        values, vectors = np.linalg.eigh(whitened[:, sharing[:, None], sharing])
+        signal = np.sqrt(np.maximum(values[:, -1] - 1, MIN_SIGNAL_TO_NOISE))
+        weights[sharing] = vectors[:, :, -1].T * signal * np.sqrt(noise_variance[sharing])
+    if len(design.weights.sizes) < n_modalities:
+        weights = np.sqrt(np.average(weights**2, axis=0, weights=design.dof, keepdims=True))
+    return weights, noise_variance
+
+
+def _seed_block(block: VoxelBlock, seeds: Mapping[Members, _Seed]) -> None:
+    seed = seeds[block.members]
+    block.labels = seed.labels
+    block.maps = seed.projection @ block.stacked
+    block.trial = block.maps.copy()
+
+
+def _seed_maps(voxels: Voxels, readers: Array, weights: Array, noise_variance: Array) -> None:
+    """Start each map at its posterior mean under a standard normal prior."""
+    seeds = {}
+    for members in voxels.kinds:
+        rows = list(members)
+        gains = weights[rows] / noise_variance[rows]
+        gains /= 1 + np.sum(gains * weights[rows], axis=0)
+        projection = np.concatenate(readers[rows] * gains[:, :, None], axis=1)
+        seeds[members] = _Seed(np.arange(len(projection)), projection.astype(np.float32))
+    voxels.blocks.map(_seed_block, seeds)
+
+
+def _starting_mixtures(design: Design, n_components: int, n_gaussians: int) -> Mixtures:
+    """A narrow Gaussian at zero and wide ones around it, of unit variance in all.
+
+    It is symmetric, so that the arbitrary signs of the start do not matter.
+    """
+    n_wide = n_gaussians - 1
+    wide_means = np.linspace(-1, 1, n_wide) if n_wide > 1 else np.zeros(1)
+    wide_power = (1 - NARROW_SHARE * NARROW_VARIANCE) / (1 - NARROW_SHARE)
+    wide_variance = wide_power - np.mean(wide_means**2)
+    variance = np.array([NARROW_VARIANCE, *[wide_variance] * n_wide])
+    shares = np.array([NARROW_SHARE, *[(1 - NARROW_SHARE) / n_wide] * n_wide])
+    ones = np.ones((len(design.mixtures.sizes), n_components, 1))
+    count = 1000 * shares * ones
+    return Mixtures(
+        mean=np.array([0, *wide_means]) * ones,
+        mean_variance=variance / count,
+        precision_shape=count / 2,
+        precision_rate=count / 2 * variance,
+        concentration=count,
+    )
