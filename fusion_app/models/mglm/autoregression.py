@@ -1,0 +1,135 @@
+"""Autoregressive models of one run's noise."""
+
+import numpy as np
+from scipy import sparse
+
+from fusion_app.compute.arrays import Array
+
+MAX_REFLECTION = 0.98
+MAX_POOLED_ORDER = 8
+VOLUMES_PER_LAG = 10
+REML_STEPS = 15
+N_BINS = 48
+DECONVOLUTION_STEPS = 150
+
+
+def _extend(coefficients: Array, reflection: Array) -> Array:
+    """Levinson's step from one order to the next; lags run along the first axis."""
+    return np.concatenate([coefficients - reflection * coefficients[::-1], reflection[None]])
+
+
+def reflections_from(correlations: Array) -> Array:
+    """Partial autocorrelations of a stable process, from autocorrelations at lags 1, 2, ..."""
+    reflections = np.empty_like(correlations)
+    coefficients = correlations[:0]
+    innovation = np.ones_like(correlations[0])
+    for lag in range(len(correlations)):
+        predicted = (coefficients * correlations[:lag][::-1]).sum(axis=0)
+        reflection = (correlations[lag] - predicted) / innovation
+        reflections[lag] = np.clip(reflection, -MAX_REFLECTION, MAX_REFLECTION)
+        coefficients = _extend(coefficients, reflections[lag])
+        innovation = innovation * (1 - reflections[lag] ** 2)
+    return reflections
+
+
+def correlations_from(reflections: Array, n_lags: int) -> Array:
+    """Autocorrelations at lags 1 to `n_lags`, from partial autocorrelations."""
+    correlations = np.empty((n_lags, *reflections.shape[1:]))
+    coefficients = reflections[:0]
+    innovation = np.ones_like(reflections[0])
+    for lag in range(n_lags):
+        recent = correlations[lag - len(coefficients) : lag][::-1]
+        correlations[lag] = (coefficients * recent).sum(axis=0)
+        if lag < len(reflections):
+            correlations[lag] += reflections[lag] * innovation
+            coefficients = _extend(coefficients, reflections[lag])
+            innovation = innovation * (1 - reflections[lag] ** 2)
+    return correlations
+
+
+def whitening_filter(reflections: Array, n_volumes: int) -> sparse.csr_array:
+    """The banded matrix that makes the process white, exactly so from its first volume on."""
+    order = len(reflections)
+    taps = np.zeros((order + 1, n_volumes))
+    coefficients, innovation = reflections[:0], 1.0
+    for lag in range(order + 1):
+        taps[: lag + 1, lag:] = np.r_[1.0, -coefficients][:, None] / np.sqrt(innovation)
+        if lag < order:
+            coefficients = _extend(coefficients, reflections[lag])
+            innovation *= 1 - reflections[lag] ** 2
+    bands = [taps[lag, lag:] for lag in range(order + 1)]
+    return sparse.diags_array(bands, offsets=-np.arange(order + 1), format="csr")
+
+
+def lagged_products(first: Array, second: Array, n_lags: int) -> Array:
+    """Sums over the first axis of ``first[t] * second[t + lag]``, for lags 0 to `n_lags`."""
+    length = len(first)
+    return np.array(
+        [
+            np.einsum("t...,t...->...", first[: length - lag], second[lag:])
+            for lag in range(n_lags + 1)
+        ],
+        dtype=np.float64,
+    )
+
+
+def pooled_reflections(sample: Array, basis: Array) -> Array:
+    """One process for all columns of the (time, voxels) `sample`, given the regressors `basis`.
+
+    Residuals understate the autocorrelation, most of all after drifts are fitted. As in
+    restricted maximum likelihood, each step adds back the noise that the regressors absorb.
+    """
+    n_volumes, rank = basis.shape
+    order = int(np.clip(n_volumes // VOLUMES_PER_LAG, 1, MAX_POOLED_ORDER))
+    residuals = sample - basis @ (basis.T @ sample)
+    scatter = residuals @ residuals.T
+    products = np.array([np.trace(scatter, lag) for lag in range(order + 1)])
+    counts = n_volumes - np.arange(order + 1)
+    reflections = np.zeros(order)
+    for _ in range(REML_STEPS):
+        whiten = whitening_filter(reflections, n_volumes)
+        weighted = whiten.T @ (whiten @ basis)
+        uncertainty = np.linalg.inv(basis.T @ weighted)
+        estimator = weighted @ uncertainty
+        cross = scatter @ estimator
+        whitened_total = whiten.multiply(whiten @ scatter).sum()
+        variance = (whitened_total - np.sum(weighted * cross)) / (n_volumes - rank)
+        # The completed scatter is `scatter` plus basis @ change.T and its transpose.
+        change = basis @ (estimator.T @ cross + variance * uncertainty) / 2 - cross
+        added = lagged_products(basis, change, order) + lagged_products(change, basis, order)
+        covariances = (products + added.sum(axis=1)) / counts
+        reflections = reflections_from(covariances[1:] / covariances[0])
+    return reflections
+
+
+def shrink(estimates: Array, error: float) -> tuple[Array, Array]:
+    """Posterior means and variances of values that were each measured with Gaussian `error`.
+
+    The prior is the values' own distribution, deconvolved on a grid, so that a few unusual
+    voxels are not pulled to the many.
+    """
+    counts, edges = np.histogram(estimates, N_BINS)
+    grid = (edges[1:] + edges[:-1]) / 2
+    spread = max(error, grid[1] - grid[0])
+    likelihood = np.exp(-0.5 * ((grid[:, None] - grid) / spread) ** 2)
+    prior = counts / counts.sum() + 1e-12
+    for _ in range(DECONVOLUTION_STEPS):
+        prior = prior * ((counts / (likelihood @ prior + 1e-300)) @ likelihood) / counts.sum()
+    posterior = likelihood * prior + 1e-300
+    posterior /= posterior.sum(axis=1, keepdims=True)
+    means = posterior @ grid
+    variances = np.maximum(posterior @ grid**2 - means**2, 0.0)
+    return np.interp(estimates, grid, means), np.interp(estimates, grid, variances)
+
+
+def shrink_jointly(estimates: Array, error_covariance: Array) -> tuple[Array, Array, Array]:
+    """`shrink` along the principal axes of (lags, voxels) estimates, since lags vary together.
+
+    Returns the posterior means, the axes as columns, and the posterior variances along them.
+    """
+    factor = np.linalg.cholesky(error_covariance)
+    standard = np.linalg.inv(factor) @ estimates
+    rotation = np.linalg.eigh(np.cov(standard, bias=True))[1]
+    means, variances = np.stack([shrink(row, 1.0) for row in rotation.T @ standard], axis=1)
+    axes = factor @ rotation
+    return axes @ means, axes, variances

@@ -1,0 +1,325 @@
+"""The `MixtureOfGLMs` estimator."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted
+
+from fusion_app.compute.arrays import Array
+from fusion_app.models.mglm.criteria import Criteria, strongest_test
+from fusion_app.models.mglm.design import Design, make_design
+from fusion_app.models.mglm.em import Fit, fit_clusters
+from fusion_app.models.mglm.geometry import FWHM_PER_SIGMA, Geometry, check_coords, make_geometry
+from fusion_app.models.mglm.mixture import Cluster, Expectation, Mixture, without
+from fusion_app.models.mglm.search import Search, run_search
+from fusion_app.models.mglm.selection import Selector
+from fusion_app.models.mglm.series import Standardised, standardise
+from fusion_app.stats.checks import InvalidOptionError, as_matrix, check_integer, check_number
+from fusion_app.stats.estimator import Estimator, Progress, no_progress
+
+
+class MixtureOfGLMs(Estimator):
+    """Activation as a few clusters, each a Gaussian in space and a GLM in time.
+
+    The model of Penny and Friston (2003), with a number of clusters that is calibrated on noise.
+    Clusters are ordered by the strength of their statistic, whatever their sign.
+
+    Parameters
+    ----------
+    n_clusters : "auto", "paper" or int
+        "auto" keeps the clusters that are significant at `alpha`. "paper" stops at the first
+        cluster whose uncorrected p exceeds 0.001, and so finds clusters in noise.
+    alpha : float
+        The chance that "auto" finds any cluster in noise.
+    threshold : float
+        The posterior probability above which a voxel is labelled active.
+    min_distance : float
+        The least distance in mm between seeds of one sign. Closer clusters are merged.
+    seed_fwhm : float
+        The width in mm of a new cluster.
+    max_clusters : int
+        Where "auto" and "paper" stop, with a warning.
+    max_iter : int
+        Sweeps over the clusters in the final fit.
+    tol : float
+        The fit ends when no cluster raises its gain in log-likelihood by this fraction.
+    random_state : int or None
+        Seeds the null distribution of the search.
+
+    Attributes
+    ----------
+    n_clusters_ : int
+    centers_ : (clusters, 3) array
+        In mm.
+    covariances_ : (clusters, 3, 3) array
+        In mm². For a single slice, the variance across it is 0.
+    fwhms_ : (clusters, 3) array
+        The Gaussian's widths along its own axes in mm, longest first.
+    outline_radii_ : (clusters,) array
+        The Mahalanobis distance at which a cluster's prior equals the null's: its visible edge.
+    signs_ : (clusters,) int array
+        1 for an activation and −1 for a deactivation.
+    effects_ : (clusters,) array
+        The contrast, in standard deviations of the data.
+    raw_effects_ : (clusters,) array
+        The contrast in the data's own units, averaged over the cluster's voxels.
+    betas_ : (clusters, columns) array
+        The weights of the design's columns, in the units of `effects_`.
+    noise_variances_ : (clusters,) array
+    statistics_, p_values_ : (clusters,) arrays
+        The strongest Z of the search within the cluster, and its two-sided p, corrected for
+        every place and width searched.
+    peaks_ : (clusters, 3) array
+        Where that Z is, in mm.
+    sizes_ : (clusters,) array
+        The expected number of voxels: the sum of the cluster's posterior probabilities.
+    mean_time_series_, fitted_time_series_ : (time, clusters) arrays
+        The mean of eq. 16 and the fit of eq. 5, with all of the design's effects in them.
+    adjusted_time_series_, contrast_time_series_ : (time, clusters) arrays
+        The same two with only the contrast's effect left in.
+    probability_map_ : (voxels,) array
+        The posterior probability of belonging to any cluster (eq. 14).
+    activation_map_, deactivation_map_ : (voxels,) arrays
+        Its parts from clusters of each sign.
+    thresholded_map_ : (voxels,) array
+        `probability_map_` at labelled voxels, and 0 elsewhere.
+    labels_ : (voxels,) int array
+        Where the clusters of one sign exceed `threshold`, the likeliest of them, counted from 1.
+        0 elsewhere.
+    z_map_ : (voxels,) array
+        The voxelwise GLM's Z, unsmoothed and uncorrected. 0 at flat voxels.
+    z_threshold_ : float
+        The |Z| whose corrected p is `alpha`.
+    voxel_size_ : (3,) or, for a single slice, (2,) array
+        As inferred, in mm, shortest first.
+    log_likelihood_ : (n_iter_ + 1,) array
+        Before the final fit and after each of its sweeps.
+    n_iter_ : int
+    converged_ : bool
+    """
+
+    def __init__(
+        self,
+        n_clusters: int | str = "auto",
+        *,
+        alpha: float = 0.05,
+        threshold: float = 0.95,
+        min_distance: float = 15.0,
+        seed_fwhm: float = 6.0,
+        max_clusters: int = 50,
+        max_iter: int = 500,
+        tol: float = 1e-6,
+        random_state: int | None = 0,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.alpha = alpha
+        self.threshold = threshold
+        self.min_distance = min_distance
+        self.seed_fwhm = seed_fwhm
+        self.max_clusters = max_clusters
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+
+    def check_options(self) -> None:
+        if not isinstance(self.n_clusters, str):
+            check_integer("n_clusters", self.n_clusters, 0)
+        elif self.n_clusters not in ("auto", "paper"):
+            raise InvalidOptionError(
+                f"n_clusters is {self.n_clusters!r}. Use 'auto', 'paper' or a whole number."
+            )
+        check_number("alpha", self.alpha, 0.001, 0.5)
+        check_number("threshold", self.threshold, 0.5, 1.0)
+        check_number("min_distance", self.min_distance, 1e-3)
+        check_number("seed_fwhm", self.seed_fwhm, 1e-3)
+        check_integer("max_clusters", self.max_clusters)
+        check_integer("max_iter", self.max_iter)
+        check_number("tol", self.tol)
+        if self.random_state is not None:
+            check_integer("random_state", self.random_state, 0)
+
+    def fit(
+        self,
+        data: ArrayLike,
+        design: ArrayLike,
+        coords: ArrayLike,
+        contrast: ArrayLike | str | None = None,
+        *,
+        run_lengths: Sequence[int] | None = None,
+        progress: Progress = no_progress,
+    ) -> Self:
+        """Find the clusters of one contrast.
+
+        Parameters
+        ----------
+        data : (time, voxels) array
+            Best unsmoothed. Voxels that are flat in any run are left out.
+        design : (time, columns) array or DataFrame
+            Conditions, drifts and confounds. Each run's mean is removed, with or without a
+            constant here.
+        coords : (voxels, 3) array
+            Voxel centres in mm.
+        contrast : (columns,) array, or a column's name
+            The default is column 0.
+        run_lengths : sequence of int
+            The volumes of each run, where several are stacked in time.
+        progress : callable
+            Called with a stage's name, the steps done and the steps in all.
+        """
+        self.check_options()
+        matrix = as_matrix("data", data)
+        places = check_coords(coords, matrix.shape[1])
+        model = make_design(design, contrast, run_lengths, len(matrix))
+        standard = standardise(matrix, model)
+        geometry = make_geometry(places[standard.varying])
+        rng = np.random.default_rng(self.random_state)
+        search = run_search(standard.series, model, geometry, self.alpha, rng, progress)
+        mixture = Mixture(standard.series, model.regressor, geometry)
+        self.z_threshold_ = search.threshold(self.alpha)
+        criteria = Criteria(mixture, search, self.z_threshold_, self.min_distance)
+        selector = Selector(mixture, search, criteria, self.seed_fwhm, progress)
+        fitted = self._converge(selector, self._select(selector))
+
+        clusters = self._store_tests(fitted, search, geometry)
+        expected = [mixture.expect(cluster, without(clusters, cluster)) for cluster in clusters]
+        self._store_shapes(clusters, geometry)
+        self._store_time_series(clusters, expected, standard, model)
+        self._store_maps(clusters, expected, standard, search)
+        return self
+
+    def to_arrays(self) -> dict[str, Array]:
+        """Every fitted attribute, named without its trailing underscore."""
+        check_is_fitted(self)
+        return {
+            name[:-1]: np.asarray(value) for name, value in vars(self).items() if name[-1] == "_"
+        }
+
+    def _select(self, selector: Selector) -> list[Cluster]:
+        if not isinstance(self.n_clusters, str):
+            return selector.exactly(self.n_clusters)
+        rule = selector.calibrated if self.n_clusters == "auto" else selector.by_paper
+        clusters = rule(self.max_clusters + 1)
+        if len(clusters) > self.max_clusters:
+            warnings.warn(
+                f"The search stopped at max_clusters={self.max_clusters}, and there are more. "
+                "Raise max_clusters, or check the design for an effect that is everywhere.",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+        return selector.best(clusters, self.max_clusters)
+
+    def _converge(self, selector: Selector, clusters: list[Cluster]) -> list[Cluster]:
+        """Fit all clusters together. One that goes astray is pinned, or failing that dropped."""
+        mixture, criteria = selector.mixture, selector.criteria
+        passes = criteria.is_sound if self.n_clusters == "auto" else criteria.is_coherent
+        pinned: list[Cluster] = []
+
+        def report(sweeps: int) -> None:
+            selector.progress("Fitting clusters", sweeps, None)
+
+        while True:
+            fit = fit_clusters(mixture, clusters, (), self.max_iter, self.tol, report, pinned)
+            astray = [
+                start
+                for start, end in zip(clusters, fit.clusters, strict=True)
+                if not passes(end, without(fit.clusters, end))
+            ]
+            if without(astray, *pinned):
+                pinned += without(astray, *pinned)
+            elif astray and self.n_clusters == "auto":
+                clusters = without(clusters, astray[-1])
+            else:
+                self._store_convergence(fit, mixture.log_likelihood(clusters))
+                return fit.clusters
+
+    def _store_convergence(self, fit: Fit, first_likelihood: float) -> None:
+        self.log_likelihood_ = first_likelihood + np.cumsum([0.0, *fit.rises])
+        self.n_iter_ = len(fit.rises)
+        self.converged_ = fit.change <= self.tol
+        if not self.converged_:
+            warnings.warn(
+                f"After {self.n_iter_} iterations a cluster's likelihood still rose by "
+                f"{fit.change:.2g} of its gain, above tol={self.tol:g}. Raise max_iter or tol.",
+                ConvergenceWarning,
+                stacklevel=4,
+            )
+
+    def _store_tests(
+        self, clusters: list[Cluster], search: Search, geometry: Geometry
+    ) -> list[Cluster]:
+        """Store each cluster's test, and return the clusters strongest first."""
+        z, peaks = np.zeros(len(clusters)), np.empty((len(clusters), geometry.n_dimensions))
+        for place, cluster in enumerate(clusters):
+            test = strongest_test(search, cluster, without(clusters, cluster))
+            peaks[place] = cluster.center
+            if test is not None:
+                z[place], peaks[place] = search.z[test], geometry.points[search.voxels[test]]
+        order = np.argsort(-np.abs(z), kind="stable")
+        self.n_clusters_ = len(clusters)
+        self.statistics_ = z[order]
+        self.p_values_ = np.array([search.p_value(value) for value in self.statistics_])
+        self.peaks_ = geometry.origin + peaks[order] @ geometry.axes
+        return [clusters[place] for place in order]
+
+    def _store_shapes(self, clusters: list[Cluster], geometry: Geometry) -> None:
+        size = geometry.n_dimensions
+        centers = np.reshape([cluster.center for cluster in clusters], (-1, size))
+        covariances = np.reshape([cluster.covariance for cluster in clusters], (-1, size, size))
+        self.centers_ = geometry.origin + centers @ geometry.axes
+        self.covariances_ = geometry.axes.T @ covariances @ geometry.axes
+        self.fwhms_ = np.zeros((len(clusters), 3))
+        self.fwhms_[:, :size] = FWHM_PER_SIGMA * np.sqrt(np.linalg.eigvalsh(covariances)[:, ::-1])
+        self.outline_radii_ = np.array([cluster.outline_radius for cluster in clusters])
+        self.voxel_size_ = geometry.voxel_size
+
+    def _store_time_series(
+        self,
+        clusters: list[Cluster],
+        expected: list[Expectation],
+        standard: Standardised,
+        design: Design,
+    ) -> None:
+        self.effects_ = np.array([cluster.effect for cluster in clusters])
+        self.signs_ = np.where(self.effects_ < 0, -1, 1)
+        self.noise_variances_ = np.array([cluster.variance for cluster in clusters])
+        self.raw_effects_ = np.zeros(len(clusters))
+        adjusted, nuisance = np.zeros((2, len(design.regressor), len(clusters)))
+        for place, (cluster, step) in enumerate(zip(clusters, expected, strict=True)):
+            shares = step.membership / max(step.membership.sum(), 1e-300)
+            self.raw_effects_[place] = shares @ standard.raw_effects[cluster.voxels]
+            adjusted[:, place] = step.totals / np.maximum(step.weights, 1e-300)
+            nuisance[:, place] = design.nuisance @ (
+                shares @ standard.nuisance_weights[cluster.voxels]
+            )
+        self.adjusted_time_series_ = adjusted
+        self.contrast_time_series_ = np.outer(design.regressor, self.effects_)
+        self.mean_time_series_ = adjusted + nuisance
+        self.fitted_time_series_ = self.contrast_time_series_ + nuisance
+        self.betas_ = design.coefficients(self.fitted_time_series_.T)
+
+    def _store_maps(
+        self,
+        clusters: list[Cluster],
+        expected: list[Expectation],
+        standard: Standardised,
+        search: Search,
+    ) -> None:
+        columns, n_voxels = np.flatnonzero(standard.varying), len(standard.varying)
+        by_sign, best = np.zeros((2, 2, n_voxels))
+        likeliest = np.zeros((2, n_voxels), dtype=np.int32)
+        for label, (cluster, step) in enumerate(zip(clusters, expected, strict=True), 1):
+            side, voxels = int(cluster.effect < 0), columns[cluster.voxels]
+            by_sign[side, voxels] += step.membership
+            likeliest[side, voxels[step.membership > best[side, voxels]]] = label
+            best[side, voxels] = np.maximum(best[side, voxels], step.membership)
+        self.sizes_ = np.array([step.membership.sum() for step in expected])
+        self.activation_map_, self.deactivation_map_ = np.minimum(by_sign, 1.0)
+        self.probability_map_ = np.minimum(by_sign.sum(axis=0), 1.0)
+        self.labels_ = np.where(by_sign > self.threshold, likeliest, 0).max(axis=0)
+        self.thresholded_map_ = np.where(self.labels_ > 0, self.probability_map_, 0.0)
+        self.z_map_ = np.zeros(n_voxels)
+        self.z_map_[columns] = search.z[: len(columns)]

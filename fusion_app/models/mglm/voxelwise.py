@@ -1,0 +1,215 @@
+"""The voxelwise GLM under coloured noise, and the largest Z that such noise would give."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse, special
+
+from fusion_app.compute.arrays import Array
+from fusion_app.models.mglm import autoregression as ar
+from fusion_app.models.mglm.design import Design
+from fusion_app.models.mglm.series import blocks
+
+POOLED_VOXELS = 2000
+VOXEL_ORDER = 3
+VARIANCE_LAGS = 16
+MAX_NULL_DIMENSIONS = 128
+
+
+@dataclass(frozen=True)
+class Rotations:
+    """Random contrasts among the residuals, shared by all scales of a search.
+
+    Attributes
+    ----------
+    frames : list of (run's time, run's dimensions) arrays
+        They pick a subspace of each run's residuals.
+    directions : (draws, dimensions) array
+        Unit vectors in those subspaces together.
+    """
+
+    frames: list[Array]
+    directions: Array
+
+
+def draw_rotations(design: Design, n_draws: int, rng: np.random.Generator) -> Rotations:
+    dofs = np.array([len(basis) - basis.shape[1] for basis in design.run_bases])
+    kept = np.ceil(dofs * min(1.0, MAX_NULL_DIMENSIONS / dofs.sum())).astype(int)
+    frames = [
+        rng.standard_normal((len(basis), count))
+        for basis, count in zip(design.run_bases, kept, strict=True)
+    ]
+    directions = rng.standard_normal((n_draws, kept.sum()), dtype=np.float32)
+    return Rotations(frames, directions / np.linalg.norm(directions, axis=1, keepdims=True))
+
+
+def z_from_t(t: Array, dof: Array | float) -> Array:
+    """The Z with the same tail probability, also where that probability underflows."""
+    tail = special.stdtr(dof, -np.abs(t))
+    approximate = np.sqrt(dof * np.log1p(t**2 / dof))
+    return np.asarray(np.sign(t) * np.where(tail > 1e-300, -special.ndtri(tail), approximate))
+
+
+@dataclass(frozen=True)
+class _WhitenedRun:
+    """One run after its pooled filter. `basis` is orthonormal and spans the filtered design."""
+
+    rows: slice
+    reflections: Array
+    whiten: sparse.csr_array
+    basis: Array
+    pooled_error: float
+
+    @property
+    def dof(self) -> int:
+        return int(len(self.basis) - self.basis.shape[1])
+
+    def residuals(self, whitened: Array) -> Array:
+        basis = self.basis.astype(whitened.dtype)
+        return np.asarray(whitened - basis @ (basis.T @ whitened))
+
+
+def _whitened_run(series: Array, rows: slice, basis: Array) -> _WhitenedRun:
+    sample = series[:: len(series) // POOLED_VOXELS + 1, rows].T.astype(np.float64)
+    sample /= np.maximum(np.linalg.norm(sample, axis=0), 1e-30)
+    reflections = ar.pooled_reflections(sample, basis)
+    whiten = ar.whitening_filter(reflections, len(basis))
+    white_basis = np.linalg.qr(whiten @ basis)[0]
+    residuals = whiten @ sample
+    residuals -= white_basis @ (white_basis.T @ residuals)
+    # The excess of the mean squared correlation between voxels is 1 / their effective number.
+    scatter = residuals @ residuals.T
+    dof = len(basis) - basis.shape[1]
+    redundancy = max(np.sum(scatter**2) / np.trace(scatter) ** 2 - 1 / dof, 0.0)
+    return _WhitenedRun(rows, reflections, whiten, white_basis, redundancy / dof)
+
+
+def _contrast_weights(design: Design, runs: list[_WhitenedRun]) -> Array:
+    """Generalised least squares: the weights of the whitened volumes that give the contrast."""
+    whiten = sparse.block_diag([run.whiten for run in runs], format="csr")
+    nuisance = np.linalg.qr(whiten @ design.nuisance)[0]
+    regressor = whiten @ design.regressor
+    regressor -= nuisance @ (nuisance.T @ regressor)
+    return np.asarray(regressor / (regressor @ regressor))
+
+
+def _lag_moments(basis: Array) -> Array:
+    """Maps the noise's autocovariances to its residuals' expected (two-sided) lagged products."""
+    size = len(basis)
+    shifts = [sparse.eye_array(size)] + [
+        sparse.eye_array(size, k=lag) + sparse.eye_array(size, k=-lag)
+        for lag in range(1, VOXEL_ORDER + 1)
+    ]
+    shifted = np.array([shift @ basis for shift in shifts])
+    projected = basis.T @ shifted
+    return np.asarray(
+        np.diag([shift.sum() for shift in shifts])
+        - 2 * np.einsum("jtp,ktp->jk", shifted, shifted)
+        + np.einsum("jpq,kpq->jk", projected, projected)
+    )
+
+
+def _contrast_variance(run: _WhitenedRun, products: Array, weights: Array) -> tuple[Array, Array]:
+    """One run's part of each voxel's contrast variance, and the variance of its logarithm.
+
+    What the pooled filter leaves in a voxel is another autoregression, corrected for the regressors
+    (Worsley et al. 2002) and shrunk towards the other voxels.
+    """
+    moments = _lag_moments(run.basis)
+    inverse = np.linalg.inv(moments)
+    covariances = inverse @ (products * np.r_[1, [2] * VOXEL_ORDER][:, None])
+    power = np.maximum(products[0], 1e-30)
+    correlations = covariances[1:] / np.maximum(covariances[0], 0.2 * power / run.dof)
+    # The arcsine makes the sampling error the same whatever the true value.
+    angles = np.arcsin(ar.reflections_from(correlations))
+    angles[1::2] += 1 / run.dof  # The bias of partial autocorrelations at even lags.
+    shrunk, axes, doubt = ar.shrink_jointly(angles, 2 * inverse[1:, 1:])
+
+    n_lags = min(VARIANCE_LAGS, len(weights) - 1)
+    correlations = ar.correlations_from(np.sin(shrunk), n_lags)
+    taper = np.minimum(1.0, 2 - 2 * np.arange(1, n_lags + 1) / (n_lags + 1))
+    own = ar.lagged_products(weights, weights, n_lags)
+    in_contrast = 2 * taper * own[1:] / own[0]
+    in_fit = ar.lagged_products(run.basis, run.basis, n_lags).sum(axis=1)[1:]
+    in_residuals = -2 * taper * in_fit / run.dof
+    gain = np.maximum(1 + in_contrast @ correlations, 0.05)
+    gain /= np.maximum(1 + in_residuals @ correlations, 0.05)
+
+    sensitivity = in_contrast - in_residuals
+    pooled_doubt = np.sum(sensitivity[: len(run.reflections)] ** 2) * run.pooled_error
+    log_variance = 2 / run.dof + (sensitivity[:VOXEL_ORDER] @ axes) ** 2 @ doubt + pooled_doubt
+    return own[0] * gain * power / run.dof, log_variance
+
+
+def _z_scores(effects: Array, products: Array, weights: Array, runs: list[_WhitenedRun]) -> Array:
+    """Add up the runs' variances, with Satterthwaite's degrees of freedom."""
+    variance, doubt = np.zeros((2, len(effects)))
+    for run, run_products in zip(runs, products, strict=True):
+        share = np.sum(weights[run.rows] ** 2) / np.sum(weights**2)
+        if share > 1e-12:
+            part, log_variance = _contrast_variance(run, run_products, weights[run.rows])
+            # Runs were scaled by their own estimated noise, which adds variance to their sum.
+            part *= (run.dof / (run.dof - 2)) ** (1 - share)
+            variance += part
+            doubt += part**2 * log_variance
+    return z_from_t(effects / np.sqrt(variance), 2 * variance**2 / doubt)
+
+
+def _residual_frame(run: _WhitenedRun, frame: Array) -> Array:
+    """The orthonormal frame among the run's residuals that is closest to `frame`."""
+    left, _, right = np.linalg.svd(run.residuals(frame), full_matrices=False)
+    return np.asarray(left @ right, dtype=np.float32)
+
+
+def _largest_cosines(coordinates: Array, directions: Array) -> Array:
+    coordinates /= np.maximum(np.linalg.norm(coordinates, axis=0), 1e-30)
+    cosines = coordinates.T @ directions.T
+    return np.asarray(np.abs(cosines, out=cosines).max(axis=0))
+
+
+def _colour(design: Design, runs: list[_WhitenedRun]) -> float:
+    """The variance of the least-squares contrast, over what white noise would give."""
+    total = 0.0
+    for run in runs:
+        regressor = design.regressor[run.rows]
+        own = ar.lagged_products(regressor, regressor, len(regressor) // 2)
+        total += own[0] + 2 * own[1:] @ ar.correlations_from(run.reflections, len(own) - 1)
+    return float(total / (design.regressor @ design.regressor))
+
+
+@dataclass(frozen=True)
+class VoxelwiseFit:
+    """Z for each row, the largest |Z| of each null draw, and the noise's inflation of variance."""
+
+    z: Array
+    null_maxima: Array
+    colour: float
+
+
+def fit_voxelwise(series: Array, design: Design, rotations: Rotations) -> VoxelwiseFit:
+    """Test the contrast in each row of the (voxels, time) `series`.
+
+    Whitened noise has no preferred direction in time, so a random direction among the residuals
+    gives a map that has the noise's spatial correlation, whatever its form, and no effect.
+    """
+    runs = [_whitened_run(series, *run) for run in zip(design.runs, design.run_bases, strict=True)]
+    weights = _contrast_weights(design, runs)
+    filters = [run.whiten.astype(np.float32) for run in runs]
+    frames = [_residual_frame(*pair) for pair in zip(runs, rotations.frames, strict=True)]
+    effects = np.zeros(len(series))
+    products = np.empty((len(runs), VOXEL_ORDER + 1, len(series)))
+    cosines = np.zeros(len(rotations.directions))
+    for voxels in blocks(len(series), max(series.shape[1], 512)):
+        coordinates = []
+        for number, run in enumerate(runs):
+            whitened = filters[number] @ np.ascontiguousarray(series[voxels, run.rows].T)
+            effects[voxels] += weights[run.rows].astype(np.float32) @ whitened
+            residuals = run.residuals(whitened)
+            products[number, :, voxels] = ar.lagged_products(residuals, residuals, VOXEL_ORDER)
+            coordinates.append(frames[number].T @ residuals)
+        largest = _largest_cosines(np.vstack(coordinates), rotations.directions)
+        cosines = np.maximum(cosines, largest)
+    dof = rotations.directions.shape[1] - 1
+    null_t = cosines * np.sqrt(dof / np.maximum(1 - cosines**2, 1e-12))
+    z = _z_scores(effects, products, weights, runs)
+    return VoxelwiseFit(z, z_from_t(null_t, dof), _colour(design, runs))
