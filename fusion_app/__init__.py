@@ -1,19 +1,14 @@
 """Linked ICA and related decompositions of neuroimaging data."""
 
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-# Loaded on first use, so that `--help` does not wait for scikit-learn and numba.
-_ESTIMATOR_FOLDERS = {
-    "AVICA": "avica",
-    "GroupICA": "group_ica",
-    "LinkedICA": "linked_ica",
-    "MixtureOfGLMs": "mglm",
-    "ProbabilisticICA": "pica",
-}
+from fusion_app.registry import MODELS
 
-__all__ = list(_ESTIMATOR_FOLDERS)
+# Loaded on first use, so that `--help` does not wait for scikit-learn and numba.
+_ESTIMATORS = {model.estimator: model for model in MODELS.values()}
+
+__all__ = list(_ESTIMATORS)
 
 
 def _read_version() -> str:
@@ -27,9 +22,9 @@ __version__ = _read_version()
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _ESTIMATOR_FOLDERS:
+    if name not in _ESTIMATORS:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.models.{_ESTIMATOR_FOLDERS[name]}"), name)
+    return _ESTIMATORS[name].load("models", name)
 
 
 def __dir__() -> list[str]:

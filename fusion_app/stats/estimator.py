@@ -1,17 +1,12 @@
 """The base of the estimators."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import TypeAlias
 
 from sklearn.base import BaseEstimator
 
-Progress: TypeAlias = Callable[[str, int, int | None], None]
-"""Called with a stage's name, the steps done, and the steps in all where that is known."""
+from fusion_app.stats.progress import Progress, no_progress
 
-
-def no_progress(stage: str, done: int, total: int | None) -> None:
-    """The `Progress` that shows nothing."""
+__all__ = ["Estimator", "Progress", "no_progress"]
 
 
 class Estimator(BaseEstimator, ABC):  # type: ignore[misc]

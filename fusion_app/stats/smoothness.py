@@ -78,6 +78,14 @@ def dof_from_neighbours(data: Array, neighbours: Sequence[Array]) -> float:
     return max(float(dof), 1 / int(data.shape[1]))
 
 
+def dof_on_mesh(data: Array, edges: Array) -> float:
+    """Degrees of freedom for each vertex of a triangular mesh with these (edges, 2) columns."""
+    width = fwhm_from_correlation(neighbour_correlation(data, edges))
+    area_per_vertex = np.sqrt(3) / 2  # In squared edge lengths, as `width` is in edge lengths.
+    dof = area_per_vertex * (GAUSSIAN_DOF_FACTOR / max(width, 1e-6)) ** 2
+    return float(np.clip(dof, 1 / data.shape[1], 1))
+
+
 def marchenko_pastur_quantiles(levels: Array, ratio: float) -> Array:
     """Quantiles of the eigenvalues of unit white noise, at dimensions / samples = `ratio` ≤ 1."""
     # In this angle the density has no singularity, even at a ratio of 1.

@@ -1,0 +1,29 @@
+"""The `fusion-app` command."""
+
+import sys
+from collections.abc import Sequence
+
+from fusion_app.cli.arguments import LEVELS, app_parser
+from fusion_app.cli.running import exit_code_of, running
+from fusion_app.errors import UnknownLevelError, suggestion
+from fusion_app.registry import MODELS
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    """Run the app with these arguments, or the command line's, and return the exit code."""
+    return exit_code_of(lambda: run_app(sys.argv[1:] if words is None else words))
+
+
+def run_app(words: Sequence[str]) -> None:
+    arguments = app_parser().parse_args(list(words))
+    level = arguments.analysis_level
+    if level not in LEVELS:
+        raise UnknownLevelError(level, "unknown analysis level.", suggestion(level, LEVELS))
+
+    from fusion_app.spec.loading import load_spec
+
+    spec = load_spec(arguments.spec, arguments.model)
+    with running(arguments) as run:
+        workflow = MODELS[spec.model].load("workflows", "dry_run" if arguments.dry_run else level)
+        lines = workflow(run, spec)
+    print(*lines, sep="\n")

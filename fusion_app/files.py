@@ -1,0 +1,158 @@
+"""Reading text however it was saved, and writing files whole or not at all."""
+
+import codecs
+import json
+import os
+import uuid
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from fusion_app.errors import BadDataError, CannotWriteError, FusionError, NoInputError
+
+# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
+BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+# Unlocked git-annex files and Git LFS files hold these few bytes until they are fetched.
+ANNEX_POINTER = b"/annex/objects/"
+LFS_POINTER = b"version https://git-lfs"
+
+
+def require_file(path: Path) -> None:
+    """Refuse a path whose content is not there to read."""
+    fetch = f'Fetch it with: datalad get "{path}"'
+    try:
+        if path.is_symlink() and not path.exists():
+            target = path.readlink()
+            if "annex" in target.parts:
+                raise NoInputError(path, "this git-annex link has not been fetched.", fetch)
+            raise NoInputError(
+                path,
+                f"it links to {target}, which does not exist.",
+                "Mend the link. In a container, mount the folder that it points into.",
+            )
+        if not path.is_file():
+            cause = "it is a folder." if path.is_dir() else "there is no such file."
+            raise NoInputError(path, cause, "Check the path.")
+        with path.open("rb") as file:
+            start = file.read(64)
+    except OSError as error:
+        raise NoInputError(path, f"{error.strerror}.", "Check its permissions.") from error
+    if start.startswith(ANNEX_POINTER):
+        raise NoInputError(path, "this git-annex file has not been fetched.", fetch)
+    if start.startswith(LFS_POINTER):
+        raise NoInputError(path, "this is a Git LFS pointer.", "Fetch it with: git lfs pull")
+    if not start:
+        raise BadDataError(path, "the file is empty.", "Copy or make it again.")
+
+
+def _encoding(content: bytes) -> str:
+    for mark, encoding in BYTE_ORDER_MARKS:
+        if content.startswith(mark):
+            return encoding
+    start = content[:400]
+    if start[1::2].count(0) > len(start) / 4:
+        return "utf-16-le"
+    if start[::2].count(0) > len(start) / 4:
+        return "utf-16-be"
+    try:
+        content.decode("utf-8")
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8"
+
+
+def read_text(path: Path, refusal: type[FusionError] = BadDataError) -> str:
+    """The file's text in UTF-8, UTF-16, UTF-32 or Windows-1252, with plain line feeds."""
+    require_file(path)
+    content = path.read_bytes()
+    try:
+        text = content.decode(_encoding(content))
+    except UnicodeDecodeError:
+        text = None
+    if text is None or "\0" in text.rstrip("\0"):
+        raise refusal(
+            path,
+            "this is not a text file in UTF-8, UTF-16 or Windows-1252.",
+            "Save it as UTF-8 text. From a spreadsheet, save as CSV or tab-separated text.",
+        )
+    text = text.replace("\ufeff", "").rstrip("\0\x1a")
+    # Beside line feeds, a CR is a stray one or half of a CRLF. Without them, it ends the line.
+    return text.replace("\r", "" if "\n" in text.rstrip() else "\n")
+
+
+def read_json(path: Path, refusal: type[FusionError] = BadDataError) -> dict[str, Any]:
+    """The JSON object in a file. A repeated key is refused, since one value would be lost."""
+
+    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        merged = dict(pairs)
+        for key, value in pairs:
+            if merged[key] is not value and merged[key] != value:
+                times = Counter(name for name, _ in pairs)[key]
+                raise refusal(path, f'the key "{key}" is given {times} times.', "Keep one.")
+        return merged
+
+    text = read_text(path, refusal)
+    try:
+        content = json.loads(text, object_pairs_hook=unique)
+    except json.JSONDecodeError as error:
+        line = text.split("\n")[error.lineno - 1]
+        near = line[max(0, error.colno - 40) : error.colno + 40].strip()
+        raise refusal(
+            f"{path}, line {error.lineno}, column {error.colno}",
+            f"broken JSON ({error.msg}) near: {near}",
+            "Look for a missing or extra comma, a comment, or quotes other than straight "
+            "double ones.",
+        ) from error
+    except RecursionError as error:
+        raise refusal(path, "the JSON is nested too deeply.", "Check the file.") from error
+    if not isinstance(content, dict):
+        raise refusal(path, "it does not hold a JSON object.", "Put its keys inside { }.")
+    return content
+
+
+@contextmanager
+def writing_to(path: Path) -> Iterator[None]:
+    """Turn a failure of the file system into an error that names the place."""
+    try:
+        yield
+    except OSError as error:
+        raise CannotWriteError(
+            path,
+            f"cannot write here ({error.strerror or error}).",
+            "Choose a folder that you may write to, with enough free space.",
+        ) from error
+
+
+def make_writable_folder(folder: Path) -> None:
+    with writing_to(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        probe = folder / f".probe-{uuid.uuid4().hex}"
+        probe.touch()
+        probe.unlink()
+
+
+def flush_to_disk(path: Path) -> None:
+    """Network file systems may report a full disk only now."""
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a path to write to, which takes the place of `path` only once it is whole."""
+    draft = path.with_name(f".{uuid.uuid4().hex[:12]}-{path.name}")
+    with writing_to(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            yield draft
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)

@@ -1,0 +1,274 @@
+"""The data set: its files, narrowed by the command line, and found by query or pattern."""
+
+import os
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from fusion_app.errors import (
+    InvalidBidsError,
+    NoInputError,
+    NothingMatchesError,
+    listing,
+    suggestion,
+)
+from fusion_app.files import read_json
+from fusion_app.inputs.entities import (
+    UNKEYED,
+    BidsFile,
+    entity_values,
+    normalise_query,
+    parse_entities,
+    value_matches,
+)
+from fusion_app.inputs.labels import bare_label, loose_key
+from fusion_app.inputs.patterns import match_pattern
+
+DATA_EXTENSIONS = (
+    *(".nii", ".nii.gz", ".img", ".img.gz", ".mgh", ".mgz", ".gii", ".gii.gz"),
+    *(".npy", ".tsv", ".csv", ".txt"),
+)
+SKIPPED_FOLDERS = frozenset({"sourcedata", "code", "stimuli", "figures", "log", "logs"})
+
+
+@dataclass(frozen=True)
+class Filters:
+    """What the command line narrows the inputs to. Empty means everything."""
+
+    participants: Sequence[str] = ()
+    sessions: Sequence[str] = ()
+    tasks: Sequence[str] = ()
+    by_name: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+
+    @cached_property
+    def _participant_keys(self) -> set[str]:
+        return {loose_key(bare_label(label)) for label in self.participants}
+
+    def may_want(self, label: str) -> bool:
+        """False for a participant who is surely not among those asked for."""
+        return not self.participants or loose_key(label) in self._participant_keys
+
+    def keeps(self, file: BidsFile, names: Collection[str]) -> bool:
+        """A file without a session or a task serves every one, as anatomy does in fMRIPrep."""
+        for entity, wanted in (("session", self.sessions), ("task", self.tasks)):
+            narrowed = normalise_query({entity: list(wanted)})
+            if wanted and entity in file.entities and not file.matches(narrowed):
+                return False
+        kinds = [*names, file.entities.get("suffix", ""), file.entities.get("datatype", "")]
+        lowered = {kind.lower() for kind in kinds}
+        return all(
+            file.matches(normalise_query(query))
+            for name, query in self.by_name.items()
+            if name.lower() in lowered
+        )
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Everywhere that inputs are looked for.
+
+    Attributes
+    ----------
+    root : Path
+        BIDS_DIR.
+    derivatives : mapping of str to Path
+        More data sets to search, by name.
+    spec_folder : Path or None
+        Where a relative path starts when it is not found in `root`.
+    excluded : sequence of Path
+        Folders that are not searched: the run's own output and work folders.
+    validate : bool
+        Whether a file whose name and folder disagree about its participant is refused.
+    """
+
+    root: Path
+    derivatives: Mapping[str, Path] = field(default_factory=dict)
+    filters: Filters = field(default_factory=Filters)
+    spec_folder: Path | None = None
+    excluded: Sequence[Path] = ()
+    validate: bool = True
+
+    def check(self) -> None:
+        """Refuse a folder that is absent, or that has nothing of BIDS about it."""
+        for folder in (self.root, *self.derivatives.values()):
+            if not folder.is_dir() or not os.access(folder, os.R_OK | os.X_OK):
+                raise NoInputError(
+                    folder,
+                    "there is no such folder, or it may not be read.",
+                    "Check the path. In a container, check that it is mounted.",
+                )
+        signs = ("dataset_description.json", "derivatives", "sub-*/")
+        is_bids = any(next(self.root.glob(sign), None) for sign in signs)
+        if self.validate and not is_bids and not self.derivatives:
+            raise InvalidBidsError(
+                self.root,
+                "it has no dataset_description.json, no derivatives/ and no sub-* folders.",
+                "Give the top folder of a BIDS data set, or add --skip-bids-validation.",
+            )
+
+    @property
+    def bases(self) -> list[Path]:
+        return [self.root, *([self.spec_folder] if self.spec_folder else [])]
+
+    def resolve(self, text: str, key: str) -> Path:
+        """The file that the spec's `key` names."""
+        candidates = [base / Path(text).expanduser() for base in self.bases]
+        for path in (*candidates, *(base / text.replace("\\", "/") for base in self.bases)):
+            if os.path.lexists(path):
+                return path
+        raise NoInputError(
+            key,
+            f"there is no file {' or '.join(map(str, dict.fromkeys(candidates)))}.",
+            "Check the path. A relative one starts at BIDS_DIR, or else at the spec's folder.",
+        )
+
+    def shown(self, path: Path) -> str:
+        """The path as reports give it: within BIDS_DIR where it lies there."""
+        return (path.relative_to(self.root) if path.is_relative_to(self.root) else path).as_posix()
+
+    @cached_property
+    def files(self) -> list[BidsFile]:
+        """Every data file. `scope` holds the name of its derivatives folder, or "raw"."""
+        visited = {folder.resolve() for folder in self.excluded}
+        tops = [*self.derivatives.items(), ("raw", self.root)]
+        return [file for name, top in tops for file in self._walk(top, top, name, visited)]
+
+    def _walk(self, folder: Path, root: Path, scope: str, visited: set[Path]) -> Iterator[BidsFile]:
+        real = folder.resolve()
+        if real in visited:
+            return
+        visited.add(real)
+        try:
+            entries = sorted(os.scandir(folder), key=lambda entry: entry.name)
+        except OSError as error:
+            remedy = "Check its permissions, or move it out of the data set."
+            raise NoInputError(folder, f"{error.strerror}.", remedy) from error
+        for entry in entries:
+            name = entry.name
+            label = name[4:].split("_")[0].split(".")[0] if name.startswith("sub-") else None
+            if name.startswith(".") or (label and not self.filters.may_want(label)):
+                continue
+            path = folder / name
+            if not entry.is_dir():
+                if name.endswith(DATA_EXTENSIONS):
+                    entities = parse_entities(path.relative_to(root)) | {"scope": scope}
+                    yield BidsFile(path, root, entities)
+            elif name == "derivatives" or (folder.name == "derivatives" and not label):
+                yield from self._walk(path, path, name, visited)
+            elif name not in SKIPPED_FOLDERS and not name.endswith(".ica"):
+                yield from self._walk(path, root, scope, visited)
+
+    def search(self, query: Mapping[str, Any], names: Collection[str] = ()) -> list[BidsFile]:
+        """Participants' files that match. `names` are keys that the filter file may use."""
+        wanted = normalise_query(query)
+        found = [
+            file
+            for file in self.files
+            if "subject" in file.entities
+            and file.matches(wanted)
+            and self.filters.keeps(file, names)
+        ]
+        if self.validate:
+            for file in found:
+                _check_folder(file)
+        return found
+
+    def explain_no_match(self, query: Mapping[str, Any], key: str) -> NothingMatchesError:
+        """The error for a query without matches, with the values that do exist."""
+        files = [file for file in self.files if "subject" in file.entities]
+        if not files:
+            who = f" of {listing(self.filters.participants)}" if self.filters.participants else ""
+            return NothingMatchesError(
+                key,
+                f"there are no files{who} with BIDS names in {self.root}.",
+                'Check BIDS_DIR, --derivatives and --participant-label, or use "pattern".',
+            )
+        wanted = normalise_query(query)
+        matched: list[str] = []
+        for name in sorted(wanted, key=lambda name: name not in UNKEYED):
+            remaining = [f for f in files if value_matches(f.entities.get(name), wanted[name])]
+            if not remaining:
+                among = f" with {', '.join(matched)}" if matched else ""
+                existing = entity_values(files)
+                values = [value or "(none)" for value in existing.get(name, [])]
+                return NothingMatchesError(
+                    key,
+                    f"no file{among} has {name}={wanted[name]}.",
+                    f"The values of {name} that exist are: {listing(values, 20)}."
+                    if values
+                    else f'None has the entity "{name}". {suggestion(name, existing)}',
+                )
+            files = remaining
+            matched.append(f"{name}={wanted[name]}")
+        return _filtered_out(key, files)
+
+    def glob(self, pattern: str, key: str, names: Collection[str] = ()) -> list[BidsFile]:
+        """The files that the spec's pattern matches, narrowed by session, task and filter file."""
+        for base in self.bases:
+            found = [
+                BidsFile(path, base, self._pattern_entities(path, base) | {"subject": label})
+                for label, path in match_pattern(pattern.replace("\\", "/"), base)
+            ]
+            if kept := [file for file in found if self.filters.keeps(file, names)]:
+                return kept
+            if found:
+                raise _filtered_out(key, found)
+        raise NoInputError(
+            key,
+            f'no file matches "{pattern}" in {" or ".join(map(str, dict.fromkeys(self.bases)))}.',
+            "Check the pattern. {subject} stands for the label without sub-.",
+        )
+
+    @staticmethod
+    def _pattern_entities(path: Path, base: Path) -> dict[str, str]:
+        inside = path.is_relative_to(base)
+        return parse_entities(path.relative_to(base) if inside else Path(*path.parts[-4:]))
+
+
+def _filtered_out(key: str, files: Sequence[BidsFile]) -> NothingMatchesError:
+    values = entity_values(files)
+    existing = [
+        f"{name} {listing(filter(None, values[name]))}"
+        for name in ("session", "task")
+        if name in values
+    ]
+    return NothingMatchesError(
+        key,
+        "--session-label, --task-id or --bids-filter-file leaves none of its files.",
+        f"They have {'; '.join(existing)}." if existing else "Check the filter file.",
+    )
+
+
+def _check_folder(file: BidsFile) -> None:
+    folders = [part for part in file.path.relative_to(file.root).parts[:-1] if part[:4] == "sub-"]
+    if folders and loose_key(bare_label(folders[-1]).split("_")[0]) != loose_key(file.subject):
+        raise InvalidBidsError(
+            file.path,
+            f"its name says sub-{file.subject}, but it lies in {folders[-1]}.",
+            "Move or rename it. With --skip-bids-validation its name decides.",
+        )
+
+
+def inherited(file: BidsFile, suffix: str, extension: str) -> list[Path]:
+    """The files that apply to `file` by BIDS inheritance, the most specific last."""
+    found = []
+    folders = [folder for folder in file.path.parents if folder.is_relative_to(file.root)]
+    for folder in reversed(folders or [file.path.parent]):
+        applying = []
+        for path in folder.glob(f"*{suffix}{extension}"):
+            entities = parse_entities(Path(path.name))
+            keyed = {name: value for name, value in entities.items() if name not in UNKEYED}
+            if entities.get("suffix") == suffix and path.name[0] != "." and file.matches(keyed):
+                applying.append((len(keyed), path))
+        found += [path for _, path in sorted(applying)]
+    return found
+
+
+def read_sidecar(file: BidsFile) -> dict[str, Any]:
+    """The file's metadata, merged from its JSON sidecars by BIDS inheritance."""
+    metadata: dict[str, Any] = {}
+    for path in inherited(file, file.entities.get("suffix", ""), ".json"):
+        metadata |= read_json(path)
+    return metadata

@@ -1,0 +1,112 @@
+"""BIDS entities: reading them from a path, and matching them against a query."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path, PurePath
+from typing import Any
+
+from fusion_app.inputs.labels import bare_label, loose_key
+
+# The keys in file names that pybids knows under a longer name.
+LONG_NAMES = {
+    "sub": "subject",
+    "ses": "session",
+    "acq": "acquisition",
+    "ce": "ceagent",
+    "rec": "reconstruction",
+    "dir": "direction",
+    "mod": "modality",
+    "trc": "tracer",
+    "seg": "segmentation",
+}
+SHORT_NAMES = {long: short for short, long in LONG_NAMES.items()}
+# These describe a file, but stand in its name without a key, or not at all.
+UNKEYED = ("suffix", "extension", "datatype", "scope")
+FROM_FOLDERS = ("subject", "session", "datatype")
+ANY_VALUE = "*"
+
+
+@dataclass(frozen=True)
+class BidsFile:
+    """A file, the data set that it lies in, and its entities under pybids's names."""
+
+    path: Path
+    root: Path
+    entities: Mapping[str, str]
+
+    @property
+    def subject(self) -> str:
+        return self.entities["subject"]
+
+    def matches(self, query: Mapping[str, Any]) -> bool:
+        return all(value_matches(self.entities.get(key), query[key]) for key in query)
+
+
+@cache
+def _pybids_entities() -> list[Any]:
+    from bids.layout.models import Config
+
+    # `scans` and `fmap` are no entities of a file's name.
+    entities = {**Config.load("bids").entities, **Config.load("derivatives").entities}
+    return [entity for name, entity in entities.items() if name not in ("scans", "fmap")]
+
+
+def parse_entities(relative: PurePath) -> dict[str, str]:
+    """The entities of a path within its data set, in the order of its name."""
+    from bids.layout import parse_file_entities
+
+    parsed = parse_file_entities(f"/{relative.as_posix()}", entities=_pybids_entities())
+    # pybids reads only the keys that it is configured for (not contrast, stat or param), and
+    # takes a folder such as "features-old" for res-old. So the name's own pairs decide.
+    pairs = re.findall(r"(?:^|_)([a-zA-Z0-9]+)-([^_.]+)", relative.name)
+    entities = {LONG_NAMES.get(key, key): value for key, value in pairs}
+    for name in (*FROM_FOLDERS, *UNKEYED):
+        if name in parsed:
+            entities.setdefault(name, str(parsed[name]))
+    return entities
+
+
+def normalise_query(query: Mapping[str, Any]) -> dict[str, Any]:
+    """The query with pybids's names, and with values spelt as `parse_entities` gives them."""
+
+    def spelt(name: str, value: Any) -> Any:
+        if isinstance(value, list):
+            return [spelt(name, item) for item in value]
+        if value is None or value == ANY_VALUE:
+            return value
+        text = str(value).removeprefix(f"{SHORT_NAMES.get(name, name)}-")
+        if name == "extension":
+            return "." + text.lstrip(".")
+        return bare_label(text) if name == "subject" else text
+
+    named = {LONG_NAMES.get(key, key): value for key, value in query.items()}
+    return {name: spelt(name, value) for name, value in named.items()}
+
+
+def value_matches(actual: str | None, wanted: Any) -> bool:
+    """None wants the entity absent, "*" wants it present, and a list wants any of its items."""
+    if isinstance(wanted, list):
+        return any(value_matches(actual, item) for item in wanted)
+    if wanted is None or actual is None:
+        return wanted is None and actual is None
+    return bool(wanted in (ANY_VALUE, actual) or loose_key(actual) == loose_key(wanted))
+
+
+def entity_values(files: Iterable[BidsFile]) -> dict[str, list[str | None]]:
+    """Each entity's distinct values among the files; None where some file lacks it."""
+    every = [file.entities for file in files]
+    names = dict.fromkeys(name for entities in every for name in entities)
+    return {
+        name: sorted({entities.get(name) for entities in every}, key=lambda value: value or "")
+        for name in names
+    }
+
+
+def shared_entities(files: Iterable[BidsFile]) -> dict[str, str]:
+    return {
+        name: values[0]
+        for name, values in entity_values(files).items()
+        if len(values) == 1 and values[0] is not None
+    }

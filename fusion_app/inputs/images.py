@@ -1,0 +1,155 @@
+"""Opening image files safely: a damaged one is refused, and none is read as plausible numbers."""
+
+import gzip
+import logging
+import math
+import struct
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any
+from xml.parsers.expat import ExpatError
+
+import nibabel as nib
+import numpy as np
+from nibabel import filebasedimages, openers, spatialimages, wrapstruct
+
+from fusion_app.compute.arrays import Array
+from fusion_app.compute.resources import available_memory_mb
+from fusion_app.errors import BadDataError, FusionError
+from fusion_app.files import require_file
+
+COPY_AGAIN = "Copy or make the file again."
+CHUNK_BYTES = 2**22
+# What nibabel, numpy and the decompressors raise on a damaged file.
+DAMAGE = (
+    OSError,
+    EOFError,
+    ValueError,
+    TypeError,
+    LookupError,
+    ArithmeticError,
+    MemoryError,
+    AssertionError,
+    zlib.error,
+    struct.error,
+    ExpatError,
+    filebasedimages.ImageFileError,
+    spatialimages.HeaderDataError,
+    wrapstruct.WrapStructError,
+    nib.cifti2.Cifti2HeaderError,
+    nib.freesurfer.mghformat.MGHError,
+)
+
+# nibabel prints each header field that it mends, without saying in which file.
+logging.getLogger("nibabel.global").setLevel(logging.CRITICAL + 1)
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn a library's failure on a file into an error that names it."""
+    try:
+        yield
+    except FusionError:
+        raise
+    except DAMAGE as error:
+        reason = str(error).split("\n")[0] or type(error).__name__
+        raise BadDataError(
+            path,
+            f"the file is truncated, damaged or of an unknown format ({reason}).",
+            f"{COPY_AGAIN} Maps may be NIfTI, Analyze, MGH, GIFTI, CIFTI or .npy files.",
+        ) from error
+
+
+def files_of(path: Path) -> list[Path]:
+    """Every file that the image's content depends on: an Analyze image has two or three."""
+    for mine, other in ((".img", ".hdr"), (".hdr", ".img")):
+        stem, found, compression = path.name.rpartition(mine)
+        if found and compression in ("", ".gz"):
+            orientation = path.with_name(f"{stem}.mat")
+            partner = path.with_name(stem + other + compression)
+            return [path, partner, *([orientation] if orientation.exists() else [])]
+    return [path]
+
+
+@cache
+def _memory_bytes() -> int:
+    return available_memory_mb() * 2**20
+
+
+def require_memory(path: Path, shape: Sequence[int]) -> None:
+    """Refuse one map that could not be held, before anything is allocated for it."""
+    needed = 8 * math.prod(map(int, shape))
+    if needed > _memory_bytes():
+        raise BadDataError(
+            path,
+            f"its header claims maps of {' × '.join(map(str, shape))} values, which need "
+            f"{needed / 2**30:,.1f} GB, and there are {_memory_bytes() / 2**30:,.1f} GB of memory.",
+            f"The header may be damaged. {COPY_AGAIN}",
+        )
+
+
+def _stored_bytes(path: Path, claimed: int) -> int:
+    """The file's length once unpacked, counted only where gzip's own record falls short."""
+    if not path.name.endswith((".gz", ".mgz")):
+        return path.stat().st_size
+    with path.open("rb") as file:
+        file.seek(-4, 2)
+        if int.from_bytes(file.read(), "little") == claimed % 2**32:
+            return claimed
+    with gzip.open(path) as stream:
+        return sum(map(len, iter(lambda: stream.read(CHUNK_BYTES), b"")))
+
+
+def load_image(path: Path) -> Any:
+    """The nibabel image, once its header is known to fit the file and the memory."""
+    for part in files_of(path):
+        require_file(part)
+    with reading(path):
+        image = nib.load(path)
+        if isinstance(image, nib.GiftiImage):
+            return image
+        proxy = image.dataobj
+        if not isinstance(proxy, nib.arrayproxy.ArrayProxy) or proxy.dtype.kind not in "fiub":
+            raise BadDataError(
+                path, "it does not hold plain real numbers.", "Convert it to a float32 NIfTI file."
+            )
+        if min(proxy.shape, default=0) < 1:
+            raise ValueError(f"its shape is {proxy.shape}")
+        require_memory(path, proxy.shape[:3])
+        claimed = proxy.offset + math.prod(map(int, proxy.shape)) * proxy.dtype.itemsize
+        if (stored := _stored_bytes(Path(proxy.file_like), claimed)) < claimed:
+            raise BadDataError(
+                path,
+                f"the file is truncated: its header claims {claimed:,} bytes, "
+                f"and it holds {stored:,}.",
+                COPY_AGAIN,
+            )
+    return image
+
+
+def scaled_values(stored: Array, slope: float, intercept: float) -> Array:
+    """Stored values as float32. Zero marks the background, so it survives integer scaling."""
+    if slope == 1 and intercept == 0:
+        return stored.astype(np.float32)
+    values = stored * np.float64(slope) + np.float64(intercept)
+    if stored.dtype.kind != "f":
+        values[np.abs(values) <= 0.51 * abs(slope)] = 0
+    return values.astype(np.float32)
+
+
+def read_volumes(path: Path, proxy: Any, indices: Sequence[int]) -> Iterator[Array]:
+    """The 3D volumes at these ascending indices, one at a time, in one pass over the file."""
+    shape = tuple(map(int, (*proxy.shape, 1, 1)[:3]))
+    n_bytes = math.prod(shape) * proxy.dtype.itemsize
+    with reading(path), openers.ImageOpener(proxy.file_like) as stream:
+        for index in indices:
+            stream.seek(proxy.offset + index * n_bytes)
+            stored = np.frombuffer(stream.read(n_bytes), proxy.dtype).reshape(shape, order="F")
+            if index == indices[-1] and str(proxy.file_like).endswith((".gz", ".mgz")):
+                # gzip checks its sum only at the end.
+                while stream.read(CHUNK_BYTES):
+                    pass
+            yield scaled_values(stored, proxy.slope, proxy.inter)

@@ -1,0 +1,181 @@
+"""Any file of maps, as a space and rows of numbers."""
+
+import math
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+
+from fusion_app.compute.arrays import Array
+from fusion_app.errors import BadDataError
+from fusion_app.files import require_file
+from fusion_app.inputs.images import (
+    COPY_AGAIN,
+    load_image,
+    read_volumes,
+    reading,
+    scaled_values,
+)
+from fusion_app.inputs.spaces import CiftiSpace, ColumnSpace, Space, SurfaceSpace, VolumeSpace
+from fusion_app.inputs.spaces.surface import GIFTI_STRUCTURES
+
+
+@dataclass(frozen=True)
+class MapFile:
+    """A checked file whose values are read only when asked for.
+
+    Attributes
+    ----------
+    rows : callable
+        Given ascending indices of maps, yields each as a float32 row of `space`.
+    header : object
+        nibabel's header, where the format has one.
+    """
+
+    path: Path
+    space: Space
+    n_maps: int
+    rows: Callable[[Sequence[int]], Iterator[Array]]
+    header: Any = None
+
+    def single_row(self) -> Array:
+        self.require_single()
+        return next(self.rows([0]))
+
+    def require_single(self) -> None:
+        if self.n_maps != 1:
+            raise BadDataError(
+                self.path,
+                f"it holds {self.n_maps} maps (a 4D file), where one map is expected.",
+                'Select a file with one map. For one map of each participant, use "stack".',
+            )
+
+
+def open_maps(path: Path, *, stacked: bool = False) -> MapFile:
+    """Check a file's header. A .npy array is one map, or with `stacked` a map in each row."""
+    if path.suffix == ".npy":
+        return _array_file(path, stacked)
+    image = load_image(path)
+    with reading(path):
+        if isinstance(image, nib.GiftiImage):
+            return _gifti_file(path, image)
+        if isinstance(image, nib.Cifti2Image):
+            return _cifti_file(path, image)
+        return _volume_file(path, image)
+
+
+def side_in_name(path: Path) -> str:
+    """L or R where the file's name says so, as BIDS and FreeSurfer do."""
+    named = re.search(r"hemi-([LR])(?![A-Za-z])|(?:^|[._-])([lrLR])h[._-]|\.([LR])\.", path.name)
+    return named[named.lastindex or 0].upper() if named else ""
+
+
+def _volume_file(path: Path, image: Any) -> MapFile:
+    proxy = image.dataobj
+    n_maps = math.prod(map(int, image.shape[3:]))
+    space: Space
+    if tuple(image.shape[1:3]) == (1, 1) and isinstance(image, nib.MGHImage):
+        # FreeSurfer stores a value for each vertex as a volume of one line.
+        space, as_row = SurfaceSpace(int(image.shape[0]), side_in_name(path), "mgh"), np.ravel
+    elif np.isfinite(image.affine).all() and np.linalg.matrix_rank(image.affine[:3, :3]) == 3:
+        space = volume = VolumeSpace.of_image(image)
+        as_row = volume.row_of  # type: ignore[assignment]
+    else:
+        raise BadDataError(path, "its affine does not place the voxels in space.", COPY_AGAIN)
+
+    def rows(indices: Sequence[int]) -> Iterator[Array]:
+        return map(as_row, read_volumes(path, proxy, indices))
+
+    return MapFile(path, space, n_maps, rows, image.header)
+
+
+def _gifti_maps(path: Path, image: Any) -> Array:
+    if not image.darrays or image.get_arrays_from_intent("pointset"):
+        raise BadDataError(
+            path,
+            "it holds a mesh or nothing, not a value for each vertex.",
+            'Select a .func.gii or .shape.gii file. A mesh belongs under "mesh".',
+        )
+    columns = [array.data.reshape(len(array.data), -1) for array in image.darrays]
+    return np.concatenate(columns, axis=1, dtype=np.float32).T
+
+
+def _gifti_file(path: Path, image: Any) -> MapFile:
+    n_maps, n_vertices = _gifti_maps(path, image).shape
+    structure = image.meta.get("AnatomicalStructurePrimary")
+    stated = [side for side, name in GIFTI_STRUCTURES.items() if name == structure]
+
+    def rows(indices: Sequence[int]) -> Iterator[Array]:
+        # Read again, so that the open files of a large cohort hold no data.
+        return iter(_gifti_maps(path, load_image(path))[list(indices)])
+
+    side = stated[0] if stated else side_in_name(path)
+    return MapFile(path, SurfaceSpace(n_vertices, side), n_maps, rows)
+
+
+_cifti_spaces: list[CiftiSpace] = []
+
+
+def _shared_cifti_space(axis: Any) -> CiftiSpace:
+    """An axis takes about 20 MB, so equal ones are held once."""
+    space = CiftiSpace(axis)
+    known = next((other for other in _cifti_spaces if other.matches(space)), None)
+    if known is None:
+        _cifti_spaces[:] = [space, *_cifti_spaces[:3]]
+    return known or space
+
+
+def _cifti_file(path: Path, image: Any) -> MapFile:
+    maps, places = (image.header.get_axis(index) for index in (0, image.ndim - 1))
+    is_dense = isinstance(places, nib.cifti2.BrainModelAxis) and image.ndim == 2
+    if not is_dense or not isinstance(maps, nib.cifti2.ScalarAxis | nib.cifti2.SeriesAxis):
+        raise BadDataError(
+            path,
+            "this CIFTI file holds no dense scalars or series.",
+            "Use a .dscalar.nii file, or export parcels as a table.",
+        )
+    if image.shape != (len(maps), len(places)):
+        raise ValueError(f"its header describes {len(maps)} × {len(places)} values")
+    proxy = image.dataobj
+
+    def rows(indices: Sequence[int]) -> Iterator[Array]:
+        with reading(path):
+            stored = proxy.get_unscaled()
+            for index in indices:
+                yield scaled_values(np.array(stored[index]), proxy.slope, proxy.inter)
+
+    return MapFile(path, _shared_cifti_space(places), len(maps), rows, maps)
+
+
+def _array_file(path: Path, stacked: bool) -> MapFile:
+    def mapped() -> Array:
+        return np.asarray(np.lib.format.open_memmap(path, mode="r"))
+
+    require_file(path)
+    try:
+        array = mapped()
+    except (ValueError, OverflowError, EOFError) as error:
+        raise BadDataError(
+            path,
+            f"the array is truncated, damaged or pickled, and pickles are never loaded ({error}).",
+            "Save an array of numbers with numpy.save.",
+        ) from error
+    if array.dtype.kind not in "fiub" or array.size == 0 or (stacked and array.ndim < 2):
+        wanted = "a row for each participant" if stacked else "a value for each place"
+        raise BadDataError(
+            path,
+            f"it holds {array.dtype} values in the shape {array.shape}.",
+            f"Save real numbers, with {wanted}.",
+        )
+    n_maps = len(array) if stacked else 1
+
+    def rows(indices: Sequence[int]) -> Iterator[Array]:
+        # Mapped anew for each row, so that the pages read do not stay resident.
+        for index in indices:
+            yield np.array(mapped()[index] if stacked else mapped(), dtype=np.float32).ravel()
+
+    return MapFile(path, ColumnSpace(array.size // n_maps), n_maps, rows)

@@ -1,0 +1,45 @@
+"""Files named by a path or glob in which {subject} stands for the label."""
+
+import glob
+import re
+from pathlib import Path
+
+from fusion_app.inputs.labels import bare_label
+
+SUBJECT = "{subject}"
+WILDCARDS = {"**/": "(?:.*/)?", "*": "[^/]*?", "?": "[^/]"}
+# A BIDS label first. Failing that, any text, as in 002_S_0295 or sub-01.
+LABEL_EXPRESSIONS = ("[A-Za-z0-9]+", "[^/]+")
+
+
+def _expression(pattern: str, label: str) -> re.Pattern[str]:
+    expression = ""
+    for token in re.split(r"(\{subject\}|\*\*/|\*|\?|\[[^\]/]+\])", pattern):
+        if token == SUBJECT:
+            expression += "(?P=subject)" if "<subject>" in expression else f"(?P<subject>{label})"
+        elif token.startswith("[") and token.endswith("]"):
+            expression += "[^/]"  # The glob has checked the character already.
+        else:
+            expression += WILDCARDS.get(token, re.escape(token))
+    return re.compile(expression)
+
+
+def match_pattern(pattern: str, base: Path) -> list[tuple[str, Path]]:
+    """Each matching file with its participant's label. A relative pattern starts at `base`."""
+    pattern = Path(pattern).expanduser().as_posix()
+    wildcard = re.sub(r"\*?(\{subject\}\*?)+", "*", pattern)
+    expressions = [_expression(pattern, label) for label in LABEL_EXPRESSIONS]
+    found = []
+    # pathlib's glob takes no absolute pattern, and drops links that are not fetched yet.
+    for name in sorted(glob.glob(wildcard, root_dir=base, recursive=True)):  # noqa: PTH207
+        matches = (expression.fullmatch(Path(name).as_posix()) for expression in expressions)
+        match = next(filter(None, matches), None)
+        if match and not (base / name).is_dir() and not name.endswith((".json", ".mat")):
+            found.append((bare_label(match["subject"]), base / name))
+    paths = {path for _, path in found}
+    # Both halves of an Analyze pair may match, and they are one image.
+    return [
+        (label, path)
+        for label, path in found
+        if ".hdr" not in path.name or path.with_name(path.name.replace(".hdr", ".img")) not in paths
+    ]

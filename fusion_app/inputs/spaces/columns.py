@@ -1,0 +1,61 @@
+"""Columns of a table or an array, which have no neighbours."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+from fusion_app.compute.arrays import Array
+from fusion_app.inputs.spaces.base import Space
+from fusion_app.tsv import write_tsv
+
+
+def region_names(columns: Sequence[str]) -> list[str]:
+    """The names without a measure that all of them begin or end with: lh_insula_area → insula."""
+    words = [re.split(r"(?<=[_.\s-])", column) for column in columns]
+    for end in (0, -1):
+        while len(words) > 1 and min(map(len, words)) > 1 and len({w[end] for w in words}) == 1:
+            for name in words:
+                del name[end]
+    return ["".join(name).rstrip("_.- ") for name in words]
+
+
+@dataclass(frozen=True, eq=False)
+class ColumnSpace(Space):
+    """A table's named columns, or an array's unnamed ones."""
+
+    kind = "columns"
+    element = ("column", "columns")
+
+    n_columns: int
+    names: tuple[str, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return self.n_columns
+
+    @property
+    def extensions(self) -> tuple[str, ...]:
+        return (".tsv",)
+
+    def describe(self) -> str:
+        return f"{self.n_columns:,} {'named' if self.names else 'unnamed'} columns"
+
+    def matches(self, other: Space) -> bool:
+        return (
+            isinstance(other, ColumnSpace)
+            and other.n_columns == self.n_columns
+            and region_names(other.names) == region_names(self.names)
+        )
+
+    def save(self, path: Path, rows: Array, names: Sequence[str] | None) -> None:
+        maps = dict(zip(names or ["value"], rows.tolist(), strict=True))
+        write_tsv(path, {"feature": self.names or range(self.n_columns), **maps})
+
+    def _state(self) -> Mapping[str, object]:
+        return vars(self)
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> Self:
+        return cls(int(arrays["n_columns"]), tuple(arrays["names"].tolist()))

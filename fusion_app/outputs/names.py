@@ -1,0 +1,73 @@
+"""The one table of output names, relative to OUTPUT_DIR."""
+
+import hashlib
+import re
+from collections.abc import Mapping
+
+from fusion_app.inputs.entities import SHORT_NAMES
+
+# {entities} is empty or ends in an underscore. {run} is a run's folder and source entities.
+# A name without an extension gets those of its space.
+NAMES = {
+    "mixing": "group/desc-{name}_mixing.tsv",
+    "mixing_std": "group/desc-{name}_stat-std_mixing.tsv",
+    "components": "group/desc-{name}_components.tsv",
+    "modality_maps": "group/{entities}mod-{modality}_desc-{name}_stat-z_components",
+    "modality_mask": "group/{entities}mod-{modality}_desc-{name}_mask",
+    "predicted_map": "group/predicted/{subject}_{entities}mod-{modality}_desc-{name}_prediction",
+    "group_maps": "group/{entities}desc-{name}_stat-{stat}_components",
+    "associations": "group/desc-{name}_associations.tsv",
+    "peaks": "group/desc-{name}_peaks.tsv",
+    "scans": "group/desc-{name}_scans.tsv",
+    "tests": "group/desc-{name}_tests.tsv",
+    "comparison": "group/desc-{name}_comparison.tsv",
+    "scores": "group/desc-{name}_scores.tsv",
+    "scores_std": "group/desc-{name}_stat-std_scores.tsv",
+    "decomposition": "group/desc-{name}_decomposition.json",
+    "spec": "group/desc-{name}_spec.json",
+    "model": "group/desc-{name}_model.npz",
+    "group_report": "group/desc-{name}_report.html",
+    "run_mixing": "{run}_desc-{name}_mixing.tsv",
+    "run_maps": "{run}_desc-{name}_stat-{stat}_components",
+    "run_decomposition": "{run}_desc-{name}_decomposition.json",
+    "melodic": "{run}_desc-{name}_melodic.ica",
+    "run_clusters": "{run}_contrast-{contrast}_desc-{name}_clusters.tsv",
+    "run_statmap": "{run}_contrast-{contrast}_desc-{name}_stat-{stat}_statmap",
+    "participant_report": "{subject}_desc-{name}_report.html",
+}
+
+# BIDS has no rules for these yet.
+BIDSIGNORE = (
+    "group",
+    "*.html",
+    "*_components.*",
+    "*_mixing.*",
+    "*_decomposition.json",
+    "*_clusters.*",
+    "*_statmap.*",
+    "*_melodic.ica",
+)
+MAX_LABEL_LENGTH = 64
+
+
+def output_name(kind: str, **fields: str) -> str:
+    return NAMES[kind].format(**fields)
+
+
+def file_label(text: str) -> str:
+    """Users' text as a BIDS label. A digest keeps apart texts that lose characters on the way."""
+    label = re.sub(r"[^A-Za-z0-9]", "", text)[:MAX_LABEL_LENGTH]
+    return label if label == text else f"{label}x{hashlib.sha256(text.encode()).hexdigest()[:6]}"
+
+
+def subject_name(label: str) -> str:
+    return f"sub-{file_label(label)}"
+
+
+def entity_prefix(entities: Mapping[str, str], keys: tuple[str, ...] = ("hemi", "space")) -> str:
+    """Those of the keys that the entities have, as the start of a file name."""
+    return "".join(
+        f"{SHORT_NAMES.get(key, key)}-{file_label(entities[key])}_"
+        for key in keys
+        if key in entities
+    )

@@ -1,0 +1,100 @@
+"""The spec of Linked ICA."""
+
+from collections import Counter
+from typing import Annotated, Literal, Self, TypeAlias
+
+from pydantic import Field, model_validator
+
+from fusion_app.spec.associations import Associations
+from fusion_app.spec.common import Name, Pattern, Query, Section, Spec, Text
+
+MapKind: TypeAlias = Literal["tissue", "skeleton", "contrast", "other"]
+SOURCES = ("query", "pattern", "stack", "table")
+
+
+class Modality(Section):
+    """One map for each participant, from exactly one of query, pattern, stack and table."""
+
+    name: Name
+    """Goes into output names as mod-NAME."""
+    query: Query | None = None
+    """BIDS entities, as pybids names them."""
+    pattern: Pattern | None = None
+    """A path or glob in which {subject} is the label without sub-."""
+    stack: Text | None = None
+    """A 4D image, or a .npy array with a row for each participant."""
+    subjects: Text | list[str | int] | None = None
+    """The stack's order: a list, a text file, or a table with a participant_id column."""
+    table: Text | None = None
+    """A table with a row for each participant."""
+    id_column: Text | None = None
+    """The table's column of labels, where it is not recognised."""
+    columns: Annotated[list[Text], Field(min_length=1)] | None = None
+    """The table's columns to use. The default is every numeric one but the totals."""
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        sources = self.given(*SOURCES)
+        if len(sources) != 1:
+            raise ValueError(
+                f"it has {' and '.join(sources) or 'no source'}. "
+                f"Give exactly one of {', '.join(SOURCES)}."
+            )
+        if self.stack and not self.subjects:
+            raise ValueError(
+                'the order of participants in a stack is never guessed. Give it as "subjects": '
+                "a list of labels, a text file, or a table with a participant_id column."
+            )
+        if self.subjects is not None and not self.stack:
+            raise ValueError('"subjects" goes with "stack". Remove it.')
+        if (extra := self.given("id_column", "columns")) and not self.table:
+            raise ValueError(f'"{extra[0]}" goes with "table". Remove it.')
+        return self
+
+
+class Group(Section):
+    """Modalities that share a grid, a mask and their spatial maps."""
+
+    name: Name
+    modalities: Annotated[list[Modality], Field(min_length=1)]
+    mask: Text | None = None
+    """Non-zero where maps are analysed. The default is made from the maps."""
+    smoothing_fwhm: Annotated[float, Field(ge=0, le=100)] | None = None
+    """Gaussian smoothing of volumes, in mm."""
+    resolution: Annotated[float, Field(gt=0, le=100)] | None = None
+    """Resample volumes to voxels of this size, in mm."""
+    dof_per_voxel: Annotated[float, Field(gt=0, le=1)] | None = None
+    """Effective degrees of freedom for each voxel. The default is estimated from the maps."""
+    kind: MapKind | None = None
+    """Decides the automatic mask, and whether zero is a value. The default is recognised."""
+    mesh: Text | Annotated[list[Text], Field(min_length=1, max_length=2)] | None = None
+    """For surface data: "fsaverage5", a surface file, or a left and a right one."""
+
+
+class LinkedIcaSpec(Spec):
+    """Linked ICA of one map for each participant and modality."""
+
+    model: Literal["linked-ica"] = "linked-ica"
+    groups: Annotated[list[Group], Field(min_length=1)] | None = None
+    """The default is what `fusion-tools init` finds."""
+    missing: Literal["model", "drop", "error"] = "model"
+    """What to do with a participant who lacks a modality."""
+    associations: Associations | None = None
+    """Variables to test each component against."""
+    remove_confounds: list[Text] = Field(default_factory=list)
+    """Variables to regress out of the maps before the fit."""
+    split_half: bool = True
+    """Fit each half of the participants too, to measure how reproducible each component is."""
+
+    @model_validator(mode="after")
+    def _distinct_names(self) -> Self:
+        groups = self.groups or []
+        modalities = [modality for group in groups for modality in group.modalities]
+        for plural, parts in (("groups", groups), ("modalities", modalities)):
+            # Some file systems ignore case.
+            for name, count in Counter(part.name.lower() for part in parts).items():
+                if count > 1:
+                    raise ValueError(
+                        f'{count} {plural} are named "{name}". Give each its own name.'
+                    )
+        return self

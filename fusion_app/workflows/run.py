@@ -1,0 +1,100 @@
+"""One invocation of the app: where it reads and writes, what it may use, and what it says."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+from threadpoolctl import threadpool_limits
+
+from fusion_app.compute.resources import Resources
+from fusion_app.compute.threads import map_in_order
+from fusion_app.errors import BadDataError, UsageError, suggestion
+from fusion_app.files import make_writable_folder
+from fusion_app.inputs.dataset import Dataset
+from fusion_app.notices import Notices
+from fusion_app.outputs.batch import Batch, publishing
+from fusion_app.outputs.provenance import check_output_dir, describe_output_dir
+from fusion_app.registry import MODELS
+from fusion_app.spec.common import Spec
+from fusion_app.stats.checks import InvalidDataError, InvalidOptionError
+from fusion_app.stats.progress import Progress, no_progress
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+DEFAULT_WORK_FOLDER = ".work"
+
+
+@dataclass
+class Run:
+    """What every workflow is given. `seed` is None where the user gave none."""
+
+    dataset: Dataset
+    output_dir: Path
+    resources: Resources = field(default_factory=Resources)
+    seed: int | None = None
+    progress: Progress = no_progress
+    notices: Notices = field(default_factory=Notices)
+
+    @property
+    def work_dir(self) -> Path:
+        return self.resources.work_dir or self.output_dir / DEFAULT_WORK_FOLDER
+
+    @property
+    def cache_dir(self) -> Path:
+        return self.work_dir / "cache"
+
+    def open_folders(self) -> None:
+        """Call once the inputs are found and checked, before any long work."""
+        check_output_dir(self.output_dir, self.dataset.root)
+        make_writable_folder(self.output_dir)
+        make_writable_folder(self.work_dir)
+
+    @contextmanager
+    def publishing(self, key: str) -> Iterator[Batch]:
+        """A batch of outputs. `key` names the job, so that a rerun replaces exactly its files."""
+        with publishing(self.output_dir, key) as batch:
+            yield batch
+            describe_output_dir(self.output_dir)
+
+    def each(
+        self, stage: str, function: Callable[[Item], Result], items: Sequence[Item]
+    ) -> Iterator[Result]:
+        """`map` on the run's threads, in order, with progress."""
+        self.progress(stage, 0, len(items))
+        for done, result in enumerate(map_in_order(function, items, self.resources.n_threads), 1):
+            self.progress(stage, done, len(items))
+            yield result
+
+    def estimator(self, spec: Spec, **defaults: Any) -> Any:
+        """The spec's estimator with its options checked. --seed overrides `random_state`."""
+        model = MODELS[spec.model]
+        estimator = model.load("models", model.estimator)(**defaults)
+        known = estimator.get_params()
+        for name in spec.options.keys() - known:
+            raise UsageError(f"options.{name}", "unknown key.", suggestion(name, known))
+        seed = {} if self.seed is None else {"random_state": self.seed}
+        with self.fitting("the options"):
+            estimator.set_params(**(spec.options | seed)).check_options()
+        return estimator
+
+    @contextmanager
+    def fitting(self, subject: object, notices: Notices | None = None) -> Iterator[None]:
+        """Hold an estimator to --nprocs. Its refusals become errors, and its warnings notices."""
+        with (
+            threadpool_limits(self.resources.n_threads),
+            warnings.catch_warnings(record=True) as caught,
+        ):
+            warnings.simplefilter("always", UserWarning)
+            try:
+                yield
+            except InvalidOptionError as error:
+                raise UsageError("options", str(error)) from error
+            except InvalidDataError as error:
+                raise BadDataError(subject, str(error)) from error
+        for warning in caught:
+            if issubclass(warning.category, UserWarning | RuntimeWarning):
+                (notices or self.notices).warn(str(warning.message))
