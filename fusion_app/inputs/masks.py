@@ -1,0 +1,44 @@
+"""Masks that users give."""
+
+from pathlib import Path
+
+import numpy as np
+
+from fusion_app.compute.arrays import Mask
+from fusion_app.errors import BadDataError
+from fusion_app.inputs.map_files import open_maps
+from fusion_app.inputs.resampling import resample
+from fusion_app.inputs.spaces import ColumnSpace, Space, VolumeSpace
+
+
+def read_mask(path: Path, space: Space) -> Mask:
+    """Where the file is not zero, as a (space.size,) mask. A volume may be on another grid."""
+    file = open_maps(path)
+    values = file.single_row()
+    inside: Mask = np.isfinite(values) & (values != 0)
+    if isinstance(space, VolumeSpace) and isinstance(file.space, VolumeSpace):
+        inside = _on_grid(inside, file.space, space)
+    elif not file.space.matches(space) and not (
+        isinstance(file.space, ColumnSpace)
+        and not isinstance(space, VolumeSpace)
+        and file.space.size == space.size
+    ):
+        raise BadDataError(
+            path,
+            f"the mask has {file.space.describe()}, and the maps have {space.describe()}.",
+            "Give a mask of the same kind and size as the maps.",
+        )
+    if not inside.any():
+        raise BadDataError(
+            path,
+            "the mask is empty within the maps' field of view.",
+            "Check that it is in the same space as the maps, and not zero everywhere.",
+        )
+    return inside
+
+
+def _on_grid(inside: Mask, source: VolumeSpace, target: VolumeSpace) -> Mask:
+    """Half of a voxel suffices, so that a thin skeleton survives a coarser grid."""
+    if np.all(target.voxel_size < 1.5 * source.voxel_size):
+        return resample(inside.astype(np.float32), source, target, nearest=True) > 0
+    return resample(inside.astype(np.float32), source, target) > 0.49
