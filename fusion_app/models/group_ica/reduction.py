@@ -1,0 +1,183 @@
+"""The two-stage reduction, which gives the number of components and the start of EM."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fusion_app.compute.arrays import Array
+from fusion_app.models.group_ica import noise
+from fusion_app.models.group_ica.runs import WhitenedRuns, split_runs, temporal_gram
+from fusion_app.stats.checks import InvalidDataError, InvalidOptionError
+from fusion_app.stats.estimator import Progress
+from fusion_app.stats.model_order import RANK_TOLERANCE, OrderEstimate, estimate_order
+
+# Dimensions that the first stage passes on, over all runs.
+USUAL_DIMENSIONS = 600
+MAX_DIMENSIONS = 2000
+
+
+class Reduction(NamedTuple):
+    """Whitened runs and their leading principal components.
+
+    Attributes
+    ----------
+    runs : WhitenedRuns
+    energies, noise_variances : (runs,) arrays
+        Each whitened run's sum of squares, and the level of its noise.
+    scores : (used voxels, q) array
+        Of the concatenated runs, each in units of its noise, on orthonormal directions.
+    order : OrderEstimate or None
+        Of the second stage, unless the number of components was given.
+    dof_per_voxel, spectrum_dof : float
+        The value used, and the one that the runs' eigenvalues suggest.
+    """
+
+    runs: WhitenedRuns
+    energies: Array
+    noise_variances: Array
+    scores: Array
+    order: OrderEstimate | None
+    dof_per_voxel: float
+    spectrum_dof: float
+
+
+def noise_unit(noise_variances: Array) -> float:
+    """The standard deviation of a typical run's noise."""
+    return float(np.exp(np.log(noise_variances).mean() / 2))
+
+
+def _spectrum(runs: WhitenedRuns, index: int, gram: Array) -> tuple[Array, Array]:
+    """A whitened run's eigenvalues and eigenvectors, largest first."""
+    values, vectors = np.linalg.eigh(runs.whiten_gram(index, gram))
+    rank = min(runs.ranks[index], np.count_nonzero(values > RANK_TOLERANCE * values[-1]))
+    return values[::-1][:rank] / runs.n_voxels, vectors[:, ::-1][:, :rank]
+
+
+def _first_stage(
+    values: Array, vectors: Array, rank: int, n_samples: float, fewest: int, most: int
+) -> tuple[Array, float]:
+    """A run's leading directions, scaled to give scores in units of its noise; and that noise."""
+    order = estimate_order(values, n_samples).orders["laplace"]
+    variance = float(values[order:].sum() / (rank - order))
+    kept = min(max(order, fewest), most, len(values))
+    variances = np.full(kept, variance)
+    if kept < len(values):
+        # These were picked for being large, and would pass for signal in the second stage.
+        variances[order:] = np.maximum(values[order:kept], variance)
+    return vectors[:, :kept] / np.sqrt(variances), variance
+
+
+def _check_order(n_components: int, runs: WhitenedRuns) -> None:
+    maximum = min(int(runs.ranks.sum()) - 2, runs.n_voxels - 2)
+    if n_components > maximum:
+        raise InvalidOptionError(
+            f"n_components is {n_components}, but these runs hold at most {maximum}. "
+            "Ask for fewer, or for 'laplace'."
+        )
+
+
+def _two_stages(
+    runs: WhitenedRuns, grams: Sequence[Array], n_components: int | str, dof: float | None
+) -> Reduction:
+    spectra = [_spectrum(runs, index, gram) for index, gram in enumerate(grams)]
+    spectrum_dof = noise.estimate_dof_per_voxel([values for values, _ in spectra], runs.n_voxels)
+    dof = spectrum_dof if dof is None else dof
+    n_samples, n_runs = runs.n_voxels * dof, len(grams)
+    asked = 0 if isinstance(n_components, str) else n_components
+    fewest = max(int(min(USUAL_DIMENSIONS, n_samples / 2)) // n_runs, asked, 1)
+    most = max(MAX_DIMENSIONS, 2 * asked) // n_runs + 1
+    stages = [
+        _first_stage(values, vectors, rank, n_samples, fewest, most)
+        for (values, vectors), rank in zip(spectra, runs.ranks, strict=True)
+    ]
+    directions = [of_run for of_run, _ in stages]
+    variances = np.array([variance for _, variance in stages])
+    values, vectors = np.linalg.eigh(runs.joint_gram(directions) / runs.n_voxels)
+    order = None
+    if isinstance(n_components, str):
+        order = estimate_order(values, n_samples, adjust=dof < 1)
+        asked = order.orders[n_components]
+    scores = _scores(runs, directions, vectors[:, ::-1][:, :asked], np.sqrt(variances))
+    energies = np.array([values.sum() * runs.n_voxels for values, _ in spectra])
+    return Reduction(runs, energies, variances, scores, order, dof, spectrum_dof)
+
+
+def _orthonormal(by_run: Sequence[Array], units: Array) -> list[Array]:
+    """Directions that read the runs in their `units`, orthonormal there, spanning `by_run`."""
+    basis = np.linalg.qr(np.vstack(by_run))[0]
+    parts = split_runs(basis, [len(part) for part in by_run])
+    return [part / unit for part, unit in zip(parts, units, strict=True)]
+
+
+def _scores(runs: WhitenedRuns, directions: list[Array], leading: Array, noise_std: Array) -> Array:
+    """The scores of the concatenated runs on the second stage's `leading` eigenvectors."""
+    parts = split_runs(leading, [of_run.shape[1] for of_run in directions])
+    by_run = [d @ part * std for d, part, std in zip(directions, parts, noise_std, strict=True)]
+    return runs.project(_orthonormal(by_run, noise_std))
+
+
+def _residual_shares(runs: WhitenedRuns, maps: Array, units: Array, ratios: Array) -> Array:
+    """The share of each voxel's energy that the time courses of `maps` leave unexplained.
+
+    The voxels of `runs` have unit energy. In the regression they are multiplied by `ratios`.
+    """
+    basis = np.linalg.qr(maps * ratios[:, None])[0]
+    courses = runs.cross_products_with_mean(basis * ratios[:, None])
+    in_units = [of_run / unit for of_run, unit in zip(courses, units, strict=True)]
+    shares = 1 - np.sum(runs.project_with_mean(_orthonormal(in_units, units)) ** 2, axis=1)
+    if np.median(shares) < RANK_TOLERANCE:
+        raise InvalidDataError(
+            f"{maps.shape[1] - 1} components leave no noise in these runs, and the model needs "
+            "some. Ask for fewer, or give runs that have not been reduced or denoised."
+        )
+    leverage = np.minimum(np.sum(basis**2, axis=1), 0.5)
+    return np.asarray(np.maximum(shares, RANK_TOLERANCE) / (1 - leverage))
+
+
+def _whiten_by_residuals(
+    runs: WhitenedRuns, grams: Sequence[Array], scores: Array, units: Array
+) -> WhitenedRuns:
+    """Whiten `runs`, whose voxels each have unit energy, by what `scores` leave of them."""
+    # The mean over voxels is a regressor here. Subtracted, it would add noise to quiet voxels.
+    maps, ratios = np.column_stack([np.ones(len(scores)), scores]), np.ones(len(scores))
+    # At first the active voxels count too little, so their courses are poor.
+    for _ in range(2):
+        ratios = _residual_shares(runs, maps, units, ratios) ** -0.5
+    weights = runs.weights.copy()
+    # In units of the noise, so that the likelihood does not depend on the data's own.
+    weights[weights > 0] *= ratios * np.sqrt(runs.ranks.sum()) / noise_unit(units**2)
+    courses = runs.cross_products(np.linalg.qr(scores)[0])
+    left = [gram - part @ part.T for gram, part in zip(grams, courses, strict=True)]
+    autocorrelation = noise.estimate_autocorrelation(left, runs.removed)
+    return WhitenedRuns(runs.raw, weights, runs.removed, autocorrelation)
+
+
+def reduce_runs(
+    raw: Sequence[Array], n_components: int | str, dof_per_voxel: float | None, progress: Progress
+) -> Reduction:
+    """Reduce each run, then all together (eqs. 23 and 24), twice.
+
+    The first round scales each voxel by its total variance. What it leaves unexplained gives the
+    noise of each voxel and the autocorrelation, with which the second round whitens.
+    """
+
+    def grams_of(weights: Array, n_done: int) -> list[Array]:
+        grams = []
+        for run in raw:
+            grams.append(temporal_gram(run, weights))
+            progress("Reducing the runs", n_done + len(grams), 2 * len(raw))
+        return grams
+
+    energy, units = noise.voxel_energy(raw)
+    weights = np.divide(1, np.sqrt(energy), out=np.zeros_like(energy), where=energy > 0)
+    grams = grams_of(weights, 0)
+    removed = [noise.removed_directions(gram, int(np.count_nonzero(weights))) for gram in grams]
+    runs = WhitenedRuns(raw, weights, removed)
+    if not isinstance(n_components, str):
+        _check_order(n_components, runs)
+    filtered = replace(runs, autocorrelation=noise.rough_autocorrelation(runs, grams))
+    rough = _two_stages(filtered, grams, n_components, None)
+    runs = _whiten_by_residuals(runs, grams, rough.scores, units)
+    return _two_stages(runs, grams_of(runs.weights, len(raw)), n_components, dof_per_voxel)

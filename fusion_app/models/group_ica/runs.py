@@ -1,0 +1,141 @@
+"""The runs as the model sees them, read a block of voxels at a time."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fusion_app.compute.arrays import Array
+
+BLOCK_VOXELS = 1024
+
+
+def voxel_blocks(n_voxels: int) -> Iterator[slice]:
+    return (slice(start, start + BLOCK_VOXELS) for start in range(0, n_voxels, BLOCK_VOXELS))
+
+
+def remove_span(basis: Array, values: Array) -> Array:
+    """What is left of `values` outside the span of the orthonormal columns of `basis`."""
+    return np.asarray(values - basis @ (basis.T @ values))
+
+
+@dataclass(frozen=True)
+class WhitenedRuns:
+    """Runs whose noise is white in time and equal over voxels, without a copy of them.
+
+    Whitened run i is the weighted raw run, less its mean over voxels, filtered in time, with
+    its removed directions projected out.
+
+    Attributes
+    ----------
+    raw : list of (time, voxels) arrays
+    weights : (voxels,) array
+        Zero for a voxel that is left out. Maps hold only the others.
+    removed : list of (time, k) arrays
+        Orthonormal directions that demeaning and cleaning took out of each raw run.
+    autocorrelation : float
+        The AR(1) coefficient that the filter undoes.
+    """
+
+    raw: Sequence[Array]
+    weights: Array
+    removed: Sequence[Array]
+    autocorrelation: float = 0.0
+
+    @cached_property
+    def n_voxels(self) -> int:
+        return int(np.count_nonzero(self.weights))
+
+    @cached_property
+    def ranks(self) -> Array:
+        return np.array([basis.shape[0] - basis.shape[1] for basis in self.removed])
+
+    @cached_property
+    def unseen(self) -> list[Array]:
+        """For each whitened run, the orthonormal directions in which it holds nothing."""
+        return [np.linalg.qr(self._filter(len(basis)) @ basis)[0] for basis in self.removed]
+
+    def _filter(self, length: int) -> Array:
+        matrix = np.eye(length) - self.autocorrelation * np.eye(length, k=-1)
+        matrix[0, 0] = np.sqrt(1 - self.autocorrelation**2)
+        return matrix
+
+    def whiten(self, index: int, courses: Array) -> Array:
+        """Take (time, k) courses of a raw run to the whitened run."""
+        filtered = self._filter(len(courses)) @ (courses - courses.mean(axis=0))
+        return remove_span(self.unseen[index], filtered)
+
+    def unwhiten(self, index: int, courses: Array) -> Array:
+        """The inverse of `whiten`, on what the raw run can hold."""
+        unfiltered = np.linalg.solve(self._filter(len(courses)), courses)
+        return remove_span(self.removed[index], unfiltered)
+
+    def whiten_gram(self, index: int, gram: Array) -> Array:
+        return self.whiten(index, self.whiten(index, gram).T)
+
+    def _readers(self, index: int, directions: Array) -> Array:
+        """(k, time) rows that give, from a raw run, its whitened scores on `directions`."""
+        rows = remove_span(self.unseen[index], directions).T @ self._filter(len(directions))
+        return np.asarray(rows - rows.mean(axis=1, keepdims=True))
+
+    def _block(self, index: int, voxels: slice) -> Array:
+        return np.asarray(self.raw[index][:, voxels], dtype=np.float64)
+
+    def project(self, directions: Sequence[Array]) -> Array:
+        """Σ Yᵢᵀ Dᵢ, (used voxels, k), for (time, k) directions Dᵢ in each whitened run Yᵢ."""
+        scores = self.project_with_mean(directions)
+        return np.asarray(scores - scores.mean(axis=0))
+
+    def project_with_mean(self, directions: Sequence[Array]) -> Array:
+        """The same, of runs that keep their mean over voxels."""
+        scores = np.zeros((len(self.weights), directions[0].shape[1]))
+        for index, of_run in enumerate(directions):
+            readers = self._readers(index, of_run).T
+            for voxels in voxel_blocks(len(scores)):
+                scores[voxels] += self._block(index, voxels).T @ readers
+        return np.asarray((scores * self.weights[:, None])[self.weights > 0])
+
+    def cross_products(self, maps: Array) -> list[Array]:
+        """Yᵢ S, (time, k), of each whitened run with (used voxels, k) maps S."""
+        return self.cross_products_with_mean(maps - maps.mean(axis=0))
+
+    def cross_products_with_mean(self, maps: Array) -> list[Array]:
+        """The same, of runs that keep their mean over voxels."""
+        weighted = np.zeros((len(self.weights), maps.shape[1]))
+        weighted[self.weights > 0] = maps
+        weighted *= self.weights[:, None]
+        products = []
+        for index, run in enumerate(self.raw):
+            product = np.zeros((len(run), maps.shape[1]))
+            for voxels in voxel_blocks(len(weighted)):
+                product += self._block(index, voxels) @ weighted[voxels]
+            products.append(self.whiten(index, product))
+        return products
+
+    def joint_gram(self, directions: Sequence[Array]) -> Array:
+        """The Gram matrix, over voxels, of all the runs' scores on their own directions."""
+        readers = [self._readers(index, of_run) for index, of_run in enumerate(directions)]
+        size = sum(len(rows) for rows in readers)
+        gram, total = np.zeros((size, size)), np.zeros(size)
+        for voxels in voxel_blocks(len(self.weights)):
+            scores = np.vstack([rows @ self._block(i, voxels) for i, rows in enumerate(readers)])
+            scores *= self.weights[voxels]
+            gram += scores @ scores.T
+            total += scores.sum(axis=1)
+        return np.asarray(gram - np.outer(total, total) / self.n_voxels)
+
+
+def temporal_gram(run: Array, weights: Array) -> Array:
+    """The (time, time) Gram matrix of a weighted run, demeaned over time and over voxels."""
+    gram, total = np.zeros((len(run), len(run))), np.zeros(len(run))
+    for voxels in voxel_blocks(len(weights)):
+        block = run[:, voxels] * weights[voxels]
+        block -= block.mean(axis=0)
+        gram += block @ block.T
+        total += block.sum(axis=1)
+    return np.asarray(gram - np.outer(total, total) / np.count_nonzero(weights))
+
+
+def split_runs(stacked: Array, lengths: Sequence[int]) -> list[Array]:
+    return np.split(stacked, np.cumsum(lengths)[:-1])
