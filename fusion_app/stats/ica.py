@@ -98,6 +98,21 @@ def _non_gaussianity(sources: Array, density: _Hyperbolic) -> float:
     return float(np.abs(gains).sum() if density is _SYMMETRIC else gains.sum())
 
 
+def _least_kurtosis(sources: Array) -> float:
+    squares = sources**2
+    return float(np.min(np.mean(squares**2, axis=1) / squares.mean(axis=1) ** 2) - 3)
+
+
+def _unmix_light_tails(whitened: Array, found: Rotation, max_iter: int, tol: float) -> Rotation:
+    """Try both tails: a search for heavy ones leaves light-tailed sources as mixed as can be."""
+    kurtosis = _least_kurtosis(found.matrix @ whitened)
+    if kurtosis >= 0:
+        return found
+    widened = _solve(whitened, found.matrix, _SYMMETRIC, max_iter, tol)
+    margin = 0.2 + 3 * np.sqrt(24 / whitened.shape[1])
+    return widened if _least_kurtosis(widened.matrix @ whitened) < kurtosis - margin else found
+
+
 def _subsample(whitened: Array, max_samples: int | None, rng: np.random.Generator) -> Array:
     """Some of the columns, whitened again with as little rotation as possible."""
     if max_samples is None or whitened.shape[1] <= max_samples:
@@ -126,8 +141,8 @@ def ica_rotation(
     whitened : (k, samples) array
         Rows with ``whitened @ whitened.T / samples`` the identity, and means at or near zero.
     sources : {"sparse", "any"}
-        ``"sparse"`` looks for heavy tails and skew, as in brain maps. ``"any"`` uses a symmetric
-        contrast, and finds light-tailed sources too.
+        ``"sparse"`` looks for heavy tails and skew, as in brain maps, and for light tails only
+        where it finds signs of them. ``"any"`` uses a symmetric contrast that favours neither.
     n_init : int
         Random starts, each solved roughly. The best is refined.
     max_iter, tol : int, float
@@ -157,4 +172,6 @@ def ica_rotation(
         candidates.append(_skewed_right(rough.matrix, subset))
     best = max(candidates, key=lambda matrix: _non_gaussianity(matrix @ subset, final))
     refined = _solve(whitened, best, final, max_iter, tol)
+    if sources == "sparse":
+        refined = _unmix_light_tails(whitened, refined, max_iter, tol)
     return refined._replace(matrix=_skewed_right(refined.matrix, whitened))

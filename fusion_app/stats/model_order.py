@@ -61,10 +61,10 @@ def _samples_after_adjustment(n_samples: float, rank: int) -> float:
 
     The criteria allow for the same sampling spread that the adjustment has removed. With many
     samples that is a useful margin, but with few it would hide components ten times the noise.
-    Scoring at 40 samples for each dimension keeps the margin near 1.4 times the largest noise
+    Scoring at 100 samples for each dimension keeps the margin near 1.3 times the largest noise
     eigenvalue. The increase is limited where that eigenvalue is itself uncertain.
     """
-    return max(n_samples, min(40.0 * rank, n_samples * min(20.0, rank / 5)))
+    return max(n_samples, min(100.0 * rank, n_samples * min(20.0, rank / 5)))
 
 
 def _noise_variances(spectrum: Array) -> Array:

@@ -21,7 +21,7 @@ VOXELS_FOR_RESTARTS = 20_000
 
 
 class HighOrderWarning(UserWarning):
-    """The estimated order leaves too few dimensions to noise for it to be trusted."""
+    """Too few dimensions are left to noise for the order and the Z maps to be trusted."""
 
 
 def peak_signs(z_maps: Array) -> Array:
@@ -107,15 +107,24 @@ class BasePICA(Estimator):
                 f"ar_order is {self.ar_order}, but {name} has {len(run.values)} time points. "
                 f"Use at most {most_lags}, or 'auto'."
             )
-        return fit_noise_model(
+        noise = fit_noise_model(
             run, self.ar_order, bool(self.normalise_variance), dof_per_voxel, progress
         )
+        if noise.rank < len(run.values) / 10:
+            warnings.warn(
+                f"{name} fills only {noise.rank} of its {len(run.values)} dimensions of time, so "
+                "little or no noise is left to judge the order and the Z maps by. "
+                "Give the data as they were before denoising or reduction.",
+                HighOrderWarning,
+                stacklevel=3,
+            )
+        return noise
 
     def _check_count(self, name: str, rank: int) -> None:
         if not isinstance(self.n_components, str) and self.n_components >= rank:
             raise InvalidOptionError(
-                f"n_components is {self.n_components}, but {name} has {rank} usable dimensions, "
-                f"and the noise needs one. Use at most {rank - 1}, or 'laplace'."
+                f"n_components is {self.n_components}, but {name} has at most {rank} usable "
+                f"dimensions, and the noise needs one. Use at most {rank - 1}, or 'laplace'."
             )
 
     def _choose_order(self, order: OrderEstimate, rank: int) -> None:

@@ -89,6 +89,7 @@ class ProbabilisticICA(BasePICA):
         """
         self._check_fit(dof_per_voxel)
         run = standardise("data", data, voxel_weights)
+        self._check_count("data", len(run.values) - 1)
         noise = self._model_noise("data", run, dof_per_voxel, progress)
         rank = min(len(noise.order.eigenvalues), int(np.count_nonzero(run.weights)))
         self._check_count("data", rank)

@@ -123,9 +123,10 @@ class ConcatenatedICA(BasePICA):
         n_runs = len(runs) if isinstance(runs, Sized) else None
         asked = 0 if isinstance(self.n_components, str) else self.n_components
         reduction = None
-        ranks, dofs, counts = [], [], []
-        for index, data in enumerate(runs):
-            name = f"runs[{index}]"
+        ranks: list[int] = []
+        dofs, counts = [], []
+        for data in runs:
+            name = f"runs[{len(ranks)}]"
             if reduction is None:
                 self.voxel_weights_ = check_weights(voxel_weights, as_matrix(name, data).shape[1])
                 size = max(KEPT_DIMENSIONS, 2 * asked)
@@ -141,7 +142,8 @@ class ConcatenatedICA(BasePICA):
             # Each run's noise counts alike, whatever its units.
             whitened /= np.sqrt(np.mean(noise.axes.eigenvalues[noise.order.orders["laplace"] :]))
             reduction.add(run.on_all_voxels(whitened))
-            progress("Reducing runs", index + 1, n_runs)
+            del data, run, whitened  # Before the next run is read.
+            progress("Reducing runs", len(ranks), n_runs)
         if reduction is None:
             raise InvalidDataError("runs is empty. Give at least one (time, voxels) array.")
         self.n_runs_ = len(ranks)

@@ -1,10 +1,12 @@
 """The cycle of variance normalisation, prewhitening and order estimation (sections 2 and 4)."""
 
+import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import null_space
+from sklearn.exceptions import ConvergenceWarning
 
 from fusion_app.compute.arrays import Array
 from fusion_app.models.pica.run import Run, count_unattenuated, temporal_basis
@@ -120,7 +122,7 @@ class _Cycle:
         self.covariance = _covariance(run.values, run.weights * self.gains**2)
         self.basis = temporal_basis(self.covariance, self.n_voxels, self.n_samples)
         self.removed = null_space(self.basis.T)
-        self.n_signal, self.n_usable = 0, self.basis.shape[1]
+        self.n_signal, self.n_usable, self.n_fits = 0, self.basis.shape[1], 0
         self.axes = _principal_axes(self.covariance, self.basis, np.empty(0))
 
     @property
@@ -129,10 +131,13 @@ class _Cycle:
 
     def prewhiten(self, start: Array, choose_lags: bool) -> tuple[Array, Array]:
         """Refit the autoregression; give its partial autocorrelations, and those put to use."""
-        not_noise = np.delete(self.axes.colouring, slice(self.n_signal, self.n_usable), axis=1)
-        fitted = used = fit_autoregression(
-            self.covariance, np.hstack([self.removed, not_noise]), start
-        )
+        # A fit that took the signal for noise makes the dimensions beside it look attenuated.
+        # Hiding those would confirm the mistake, so wait for a fit without the signal.
+        noise_end = self.n_usable if self.n_fits >= 2 else None
+        not_noise = np.delete(self.axes.colouring, slice(self.n_signal, noise_end), axis=1)
+        hidden = np.hstack([self.removed, not_noise])
+        self.n_fits += 1
+        fitted = used = fit_autoregression(self.covariance, hidden, start)
         if choose_lags:
             n_values = self.n_samples * (self.n_usable - self.n_signal)
             used = fitted[: significant_lags(fitted, n_values)]
@@ -199,5 +204,12 @@ def fit_noise_model(
         if state in seen[1:]:
             break
         seen.append(state)
+    else:
+        warnings.warn(
+            f"The order was still changing after {MAX_CYCLES} cycles of the noise model, last from "
+            f"{seen[-2][0]} to {seen[-1][0]}. Try a small fixed ar_order.",
+            ConvergenceWarning,
+            stacklevel=4,
+        )
     axes = cycle.axes.first(cycle.n_usable)
     return NoiseModel(axes, cycle.gains, used, order, cycle.dof_per_voxel, cycle.n_samples)

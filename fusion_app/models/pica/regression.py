@@ -12,6 +12,7 @@ from fusion_app.stats.reduction import column_blocks
 
 # float32 cannot resolve a residual smaller than this share of a voxel's sum of squares.
 MIN_RESIDUAL_SHARE = 1e-12
+MAX_DECAY = 0.6
 
 
 class Regression(NamedTuple):
@@ -32,19 +33,33 @@ def t_to_z(t_values: Array, dof: float) -> Array:
     return np.asarray(np.sign(t_values) * np.interp(position, nodes, deviates))
 
 
-def _lag_products(series: Array) -> Array:
-    """xᵀDx for each column, where D is 1 between successive time points."""
-    return np.asarray(2 * np.einsum("ij,ij->j", series[1:], series[:-1]))
+def _past(series: Array, decay: float) -> Array:
+    """For each time point after the first, the decaying sum of those before it."""
+    past = series[:-1].copy()
+    for time in range(1, len(past)):
+        past[time] += decay * past[time - 1]
+    return past
 
 
-def _local_autocorrelation(lag_ratios: Array, residual_frame: Array) -> tuple[Array, float, float]:
+def _lag_products(series: Array, decay: float) -> Array:
+    """xᵀDx for each column, where D holds decay ** (lag − 1) off its diagonal.
+
+    D is how the covariance of prewhitened noise changes with a voxel's own AR(1) coefficient,
+    about a shared coefficient of `decay`.
+    """
+    return np.asarray(2 * np.einsum("ij,ij->j", series[1:], _past(series, decay)))
+
+
+def _local_autocorrelation(
+    lag_ratios: Array, residual_frame: Array, decay: float
+) -> tuple[Array, float, float]:
     """How far each voxel's noise departs from white, as the ρ of a covariance ∝ exp(ρD).
 
     Gives ρ, shrunk by the share of its spread over voxels that chance explains; the variance
     left in it; and the value of xᵀDx / xᵀx that white residuals have on average.
     """
     dof = residual_frame.shape[1]
-    lagged = residual_frame[1:].T @ residual_frame[:-1]
+    lagged = residual_frame[1:].T @ _past(residual_frame, decay)
     white = float(2 * np.trace(lagged) / dof)
     information = float(np.sum((lagged + lagged.T - white * np.eye(dof)) ** 2))
     if information < 10:  # Too few residuals to say anything about one voxel.
@@ -70,21 +85,25 @@ def regress(run: Run, noise: NoiseModel, time_courses: Array) -> Regression:
     to_residual = residual_frame @ (residual_axes.T @ noise.axes.whitening)
     operator = np.vstack([unmixing @ noise.axes.whitening, to_residual]).astype(np.float32)
 
+    decay = float(np.clip(noise.reflections[:1].sum(), 0.0, MAX_DECAY))
     effects = np.empty((count, n_voxels))
     squares, lag_products = np.empty((2, n_voxels))
     for columns in column_blocks(n_voxels):
         effects[:, columns], residuals = np.split(operator @ run.values[:, columns], [count])
         squares[columns] = np.einsum("ij,ij->j", residuals, residuals)
-        lag_products[columns] = _lag_products(residuals)
+        lag_products[columns] = _lag_products(residuals, decay)
     squares = np.maximum(squares, MIN_RESIDUAL_SHARE * len(run.values))
 
     dof = noise.rank - count
-    rho, rho_variance, white = _local_autocorrelation(lag_products / squares, residual_frame)
+    rho, rho_variance, white = _local_autocorrelation(lag_products / squares, residual_frame, decay)
     variances = np.sum(unmixing**2, axis=1)
-    slowness = _lag_products(noise.axes.frame @ unmixing.T) / variances - white
+    slowness = _lag_products(noise.axes.frame @ unmixing.T, decay) / variances - white
     z_maps = np.empty((count, n_voxels), dtype=np.float32)
     for index, (variance, slow) in enumerate(zip(variances, slowness, strict=True)):
-        errors = np.sqrt(variance * squares / dof * np.exp(rho * slow))
+        # The shared prewhitening has already made the mean of these factors right.
+        factors = np.exp((rho - rho.mean()) * slow)
+        factors *= np.exp(rho.mean() * slow) / factors.mean()
+        errors = np.sqrt(variance * squares / dof * factors)
         # Satterthwaite: the doubt about ρ costs degrees of freedom.
         z_maps[index] = t_to_z(effects[index] / errors, 2 / (2 / dof + slow**2 * rho_variance))
     return Regression(effects, z_maps)

@@ -73,7 +73,7 @@ def standardise(name: str, data: ArrayLike, voxel_weights: ArrayLike | None) -> 
     for columns in column_blocks(matrix.shape[1]):
         block = np.array(matrix[:, columns], dtype=np.float64)
         mean = block.mean(axis=0)
-        block -= block.mean(axis=0)
+        block -= mean
         spread = block.std(axis=0)
         sd[columns] = np.where(spread > 2 * precision * np.abs(mean), spread, 0.0)
         values[:, columns] = block / np.where(spread > 0, spread, 1.0)
