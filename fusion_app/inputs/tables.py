@@ -46,7 +46,7 @@ class Table:
         """The column that a user means by `name`, whatever its case and spacing."""
         if name in self.columns:
             return name
-        alike = [column for column in self.columns if _folded(column) == _folded(name)]
+        alike = [column for column in self.columns if folded_name(column) == folded_name(name)]
         if len(alike) != 1:
             raise UsageError(
                 self.path, f'there is no column "{name}".', suggestion(name, self.columns)
@@ -112,7 +112,7 @@ class Table:
         if name is not None:
             return self.column_name(name)
         named = [column for column in self.columns if ID_NAMES.fullmatch(column)]
-        standard = [column for column in named if _folded(column) == "participantid"]
+        standard = [column for column in named if folded_name(column) == "participantid"]
         prefixed = [
             column
             for column, cells in self.columns.items()
@@ -129,10 +129,10 @@ class Table:
             )
         return candidates[0]
 
-    def rows_by_label(self, id_column: str | None = None) -> dict[str, int]:
-        """Each participant's row. A row given twice counts once; conflicting rows are refused."""
+    def labelled_rows(self, id_column: str | None = None) -> dict[str, list[int]]:
+        """All the rows of each participant. Rows of totals and means are nobody's."""
         column = self.id_column(id_column)
-        rows: dict[str, int] = {}
+        rows: dict[str, list[int]] = {}
         for row, cell in enumerate(self.columns[column]):
             if cell.lower().rstrip(":") in SUMMARY_ROWS:
                 continue
@@ -142,19 +142,43 @@ class Table:
                     f'this row has values but no label in the column "{column}".',
                     "Add the label, or remove the row.",
                 )
-            first = rows.setdefault(bare_label(cell), row)
+            rows.setdefault(bare_label(cell), []).append(row)
+        return rows
+
+    def rows_by_label(self, id_column: str | None = None) -> dict[str, int]:
+        """Each participant's row. A row given twice counts once; conflicting rows are refused."""
+        column = self.id_column(id_column)
+        others = [name for name in self.columns if name != column]
+        labelled = self.labelled_rows(column)
+        for label, rows in labelled.items():
+            self.check_agreement(rows, others, label, "Keep one row for each participant.")
+        return {label: rows[0] for label, rows in labelled.items()}
+
+    def check_agreement(
+        self, rows: Sequence[int], names: Sequence[str], label: str, remedy: str
+    ) -> None:
+        """Refuse rows of one participant that differ in the named columns."""
+        for row in rows[1:]:
             differing = [
                 name
-                for name, cells in self.columns.items()
-                if first != row and name != column and not _same_value(cells[first], cells[row])
+                for name in names
+                if not _same_value(self.columns[name][rows[0]], self.columns[name][row])
             ]
             if differing:
                 raise BadDataError(
-                    f"{self.path}, lines {self.lines[first]} and {self.lines[row]}",
-                    f'"{cell}" has two rows, which differ in {listing(differing, 4)}.',
-                    "Keep one row for each participant.",
+                    f"{self.path}, lines {self.lines[rows[0]]} and {self.lines[row]}",
+                    f"sub-{label} has two rows, which differ in {listing(differing, 4)}.",
+                    remedy,
                 )
-        return rows
+
+    def take(self, rows: Sequence[int | None]) -> "Table":
+        """These rows, in this order. None gives a row of missing values."""
+        columns = {
+            name: ["" if row is None else cells[row] for row in rows]
+            for name, cells in self.columns.items()
+        }
+        lines = [0 if row is None else self.lines[row] for row in rows]
+        return Table(self.path, columns, lines, self.delimiter)
 
 
 def _same_value(first: str, second: str) -> bool:
@@ -163,7 +187,8 @@ def _same_value(first: str, second: str) -> bool:
     return bool(readings(first).items() & readings(second).items())
 
 
-def _folded(name: str) -> str:
+def folded_name(name: str) -> str:
+    """The same for names that differ only by case, spaces, hyphens and underscores."""
     return re.sub(r"[\s_-]+", "", unicodedata.normalize("NFC", name)).casefold()
 
 
