@@ -21,8 +21,6 @@ NAMES = {
     "scans": "group/desc-{name}_scans.tsv",
     "tests": "group/desc-{name}_tests.tsv",
     "comparison": "group/desc-{name}_comparison.tsv",
-    "scores": "group/desc-{name}_scores.tsv",
-    "scores_std": "group/desc-{name}_stat-std_scores.tsv",
     "decomposition": "group/desc-{name}_decomposition.json",
     "spec": "group/desc-{name}_spec.json",
     "model": "group/desc-{name}_model.npz",
@@ -71,3 +69,11 @@ def entity_prefix(entities: Mapping[str, str], keys: tuple[str, ...] = ("hemi", 
         for key in keys
         if key in entities
     )
+
+
+def run_stem(entities: Mapping[str, str]) -> str:
+    """The {run} of a BOLD run's outputs: its folder, and its entities without desc."""
+    folders = [entity_prefix(entities, (key,)).rstrip("_") for key in ("subject", "session")]
+    others = tuple(key for key in entities if key not in ("subject", "session", "desc"))
+    name = entity_prefix(entities, ("subject", "session", *others)).rstrip("_")
+    return "/".join([*filter(None, folders), "func", name])

@@ -4,7 +4,10 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from fusion_app.spec.common import Pattern, Query, Section, Spec, Text
+from fusion_app.spec.common import Query, Section, Spec, Text
+
+MAX_T_R = 60.0
+Positive = Annotated[float, Field(gt=0)]
 
 
 class Bold(Section):
@@ -12,27 +15,39 @@ class Bold(Section):
 
     query: Query | None = None
     """BIDS entities, as pybids names them."""
-    pattern: Pattern | None = None
+    pattern: Text | None = None
     """A path or glob in which {subject} is the label without sub-."""
-    table: Pattern | None = None
+    table: Text | None = None
     """For avica: a pattern of regional time series, as tables or .npy arrays."""
     mask: Text | None = None
     """Non-zero where runs are analysed."""
-    t_r: Annotated[float, Field(gt=0)] | None = None
+    t_r: Annotated[float, Field(gt=0, le=MAX_T_R)] | None = None
     """The repetition time in seconds."""
+    voxel_size: Annotated[list[Positive], Field(min_length=3, max_length=3)] | None = None
+    """In mm along the file's three axes, where the header is wrong."""
     dummy_scans: Annotated[int, Field(ge=0)] | None = None
-    """Volumes to drop from the start of each run."""
+    """Volumes to drop from the start of each run. The default is those that fMRIPrep marked."""
     smoothing_fwhm: Annotated[float, Field(ge=0, le=100)] | None = None
     """Gaussian smoothing, in mm."""
     high_pass: Annotated[float, Field(ge=0)] | None = None
-    """The high-pass cut-off in Hz."""
+    """The high-pass cut-off in Hz. The default is 0.01, and 0 turns the filter off."""
     confounds: list[Text] = Field(default_factory=list)
-    """Columns of each run's confounds table to regress out."""
+    """Columns of each run's confounds table to regress out. * stands for any text."""
+    confounds_table: Text | None = None
+    """A pattern of the confounds tables, where they do not have fMRIPrep's names."""
+    events: Text | None = None
+    """A pattern of the events tables, where they do not have BIDS names."""
+    trial_type_column: Text | None = None
+    """The column of the events tables that tells conditions apart. The default is trial_type."""
 
     @model_validator(mode="after")
-    def _one_source(self) -> Self:
+    def _consistent(self) -> Self:
         if len(sources := self.given("query", "pattern", "table")) > 1:
             raise ValueError(f"it has {' and '.join(sources)}. Give one of them.")
+        if self.confounds_table and not self.confounds:
+            raise ValueError(
+                'it has confounds_table but no confounds. Name the columns, or give ["*"] for all.'
+            )
         return self
 
 

@@ -1,0 +1,145 @@
+"""Runs on one grid and under one mask, for the models that pool them."""
+
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from fusion_app.compute.arrays import Array, Mask
+from fusion_app.errors import BadDataError, counted, listing
+from fusion_app.files import writing_to
+from fusion_app.inputs.bold.cleaning import load_run
+from fusion_app.inputs.bold.runs import BoldRun
+from fusion_app.inputs.bold.selection import Selection
+from fusion_app.inputs.entities import shared_entities
+from fusion_app.inputs.spaces import MaskedSpace, VolumeSpace
+from fusion_app.inputs.templates import require_standard_space
+from fusion_app.notices import Notices
+
+MIN_COVERAGE = 0.5
+NOTABLE_LOSS = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class BoldGroup:
+    """Cleaned runs under the mask that all of them fill. Iterating loads one at a time.
+
+    Attributes
+    ----------
+    mean : (masked.size,) array
+        The mean image over the runs.
+    dof_per_voxel : float
+        The median over the runs.
+    """
+
+    runs: Sequence[BoldRun]
+    masked: MaskedSpace
+    mean: Array
+    dof_per_voxel: float
+    cache_dir: Path
+
+    @property
+    def entities(self) -> dict[str, str]:
+        """Those that all the runs share."""
+        return shared_entities(run.files.bold for run in self.runs)
+
+    @property
+    def template(self) -> str | None:
+        return self.entities.get("space")
+
+    @property
+    def megabytes(self) -> float:
+        return 4 * self.masked.size * sum(run.n_volumes for run in self.runs) / 2**20
+
+    def load(self, run: BoldRun) -> Array:
+        """One run's (n_volumes, masked.size) float32 data."""
+        clean = load_run(run, self.cache_dir)
+        shared = self.masked.mask[clean.masked.mask]
+        return clean.data if shared.all() else clean.data.compress(shared, axis=1)
+
+    def __len__(self) -> int:
+        return len(self.runs)
+
+    def __iter__(self) -> Iterator[Array]:
+        return map(self.load, self.runs)
+
+    @contextmanager
+    def mapped(self) -> Iterator[list[Array]]:
+        """Every run as a read-only memory map, whose file lasts as long as the block."""
+        with writing_to(self.cache_dir):
+            scratch = tempfile.TemporaryDirectory(dir=self.cache_dir, ignore_cleanup_errors=True)
+        with scratch as folder:
+            paths = [Path(folder, f"{index}.npy") for index in range(len(self))]
+            for path, data in zip(paths, self, strict=True):
+                with writing_to(path):
+                    np.save(path, data)
+            yield [np.load(path, mmap_mode="r") for path in paths]
+
+
+def require_common_space(runs: Sequence[BoldRun], notices: Notices) -> None:
+    """Refuse runs whose places do not correspond. It reads no data."""
+    first = runs[0]
+    remedy = 'Use runs in one standard space, chosen with "space" and "res" in bold.query.'
+    several_people = len({run.subject for run in runs}) > 1
+    if several_people:
+        require_standard_space((run.files.bold for run in runs), "bold")
+    for run in runs:
+        if run.template != first.template or not run.space.matches(first.space):
+            raise BadDataError(
+                run.path,
+                f"it has {_described(run)}, but {first.label} has "
+                f"{_described(first)}. Runs on different grids cannot be pooled.",
+                remedy if first.space.kind != "columns" else "Give the same columns in each.",
+            )
+    if several_people and first.template is None and isinstance(first.space, VolumeSpace):
+        notices.warn(
+            "The runs name no standard space. They share a grid, so they are taken to be aligned. "
+            "If each is in its participant's own space, the group results mean nothing."
+        )
+    if len(times := sorted({round(run.t_r, 3) for run in runs if run.t_r})) > 1:
+        notices.warn(f"The runs differ in their repetition time: {listing(times)} s.")
+
+
+def _described(run: BoldRun) -> str:
+    return run.space.describe() + (f" in {run.template}" if run.template else "")
+
+
+def pool(selection: Selection, cache_dir: Path, notices: Notices) -> BoldGroup:
+    """The cleaned runs as a group. A run that lacks most of the others' mask fails."""
+    masks = {path: summary.masked.mask for path, summary in selection.summaries.items()}
+    votes = sum(masks[run.path].astype(np.int32) for run in selection.runs)
+    usual: Mask = np.asarray(2 * votes > len(selection.runs))
+    coverage = {
+        run.path: masks[run.path][usual].sum() / max(usual.sum(), 1) for run in selection.runs
+    }
+    for run in selection.runs:
+        if coverage[run.path] < MIN_COVERAGE:
+            cause = f"it has data in only {coverage[run.path]:.0%} of the mask that most runs fill."
+            selection.fail(run, BadDataError(run.path, cause, "Check its mask and its alignment."))
+    selection.require_runs()
+    runs = list(selection.runs)
+    common = np.ones(len(usual), dtype=bool)
+    for run in runs:
+        common &= masks[run.path]
+    if not common.any():
+        remedy = "Check their masks and their alignment."
+        raise BadDataError("the runs", "there is no place in which all have data.", remedy)
+    if lost := int(np.count_nonzero(usual & ~common)):
+        worst = min(runs, key=lambda run: coverage[run.path])
+        (notices.warn if lost > NOTABLE_LOSS * usual.sum() else notices.note)(
+            f"The group's mask leaves out {counted(lost, *worst.space.element)} "
+            f"({lost / usual.sum():.1%}) that most runs have and some lack. "
+            f"{worst.label} lacks the most."
+        )
+    summaries = [selection.summaries[run.path] for run in runs]
+    total = sum(summary.mean[common[summary.masked.mask]] for summary in summaries)
+    return BoldGroup(
+        runs,
+        replace(summaries[0].masked, mask=common),
+        np.asarray(total / len(runs)),
+        float(np.median([summary.dof_per_voxel for summary in summaries])),
+        cache_dir,
+    )

@@ -1,0 +1,165 @@
+"""What the BOLD models' pages share. The table of runs is in templates/bold_macros.html."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from markupsafe import Markup
+from matplotlib.axes import Axes
+
+from fusion_app.compute.arrays import Array
+from fusion_app.errors import counted, listing
+from fusion_app.inputs.bold import BoldRun, RunSummary, Selection
+from fusion_app.notices import Notices
+from fusion_app.reports.charts import COLOURS, GREY, chart, shortened
+from fusion_app.reports.page import render
+from fusion_app.reports.painters import ColourScale, painter_for
+
+MARGINS = (44, 36)
+COURSE_SIZE, SPECTRUM_SIZE = (640, 160), (360, 160)
+LEGEND_ROOM = 0.25
+
+
+def _span(values: Iterable[float]) -> str:
+    distinct = sorted(set(values))
+    return f"{distinct[0]:g}" + (f" to {distinct[-1]:g}" if len(distinct) > 1 else "")
+
+
+def cleaning_sentence(runs: Sequence[BoldRun], *, regressed: bool = True) -> str:
+    """The data and their cleaning, for a methods paragraph.
+
+    ``regressed=False`` is for a model whose design held the cosines and the confounds.
+    """
+    if not runs:
+        return ""
+    first = runs[0]
+    people = counted(len({run.subject for run in runs}), "participant")
+    facts = [f"{_span(run.n_volumes for run in runs)} volumes"]
+    if times := [run.t_r for run in runs if run.t_r]:
+        facts.append(f"repetition time {_span(times)} s")
+    if spaces := sorted({run.template for run in runs if run.template}):
+        facts.append(f"{' or '.join(spaces)} space")
+    parts = [f"We analysed {counted(len(runs), 'BOLD run')} of {people} ({'; '.join(facts)})"]
+    if any(run.n_dropped for run in runs):
+        dropped = _span(run.n_dropped for run in runs)
+        volumes = "volume" if dropped == "1" else f"{dropped} volumes"
+        parts[0] += f", after discarding the first {volumes} of each run"
+    if fwhm := first.settings.smoothing_fwhm:
+        parts.append(f"The data were smoothed within the mask by a Gaussian of {fwhm:g} mm FWHM")
+    removed = ["the mean" if regressed else "a constant"]
+    if cut_off := max(run.high_pass for run in runs):
+        removed.append(f"discrete cosines up to {cut_off:g} Hz (nilearn; Abraham et al., 2014)")
+    if names := list(dict.fromkeys(name for run in runs for name in run.confounds)):
+        noun = "confounds" if len(names) > 1 else "confound"
+        removed.append(f"the {noun} {listing(names, 40)}")
+    items = " and ".join(filter(None, [", ".join(removed[:-1]), removed[-1]]))
+    parts.append(
+        f"From each time series we regressed out {items}"
+        if regressed
+        else f"Each run's design also held {items}"
+    )
+    return ". ".join(parts) + "."
+
+
+def _legend(axes: Axes) -> None:
+    if (count := len(axes.get_legend_handles_labels()[1])) > 0:
+        low, high = axes.get_ylim()
+        axes.set_ylim(low, high + LEGEND_ROOM * (high - low))
+        axes.legend(loc="upper right", ncols=count, borderaxespad=0, borderpad=0, handlelength=1.2)
+
+
+def _plot(axes: Axes, along: Array, values: Array, name: str, colour: str) -> None:
+    # matplotlib hides a label that starts with an underscore.
+    axes.plot(along, values, color=colour, linewidth=1, label=f" {shortened(name)}" if name else "")
+
+
+def time_course_chart(
+    courses: Mapping[str, Array],
+    t_r: float | None,
+    description: str,
+    task: tuple[str, Array] | None = None,
+    unit: str = "",
+) -> Markup:
+    """Time courses by their name in the legend; "" gives none.
+
+    `task` is a name and a regressor, which is drawn in grey at the first course's size.
+    """
+
+    def draw(axes: Axes) -> None:
+        if task:
+            (name, regressor), first = task, next(iter(courses.values()))
+            scaled = (regressor - regressor.mean()) / (regressor.std() or 1) * first.std()
+            _plot(axes, np.arange(len(scaled)) * (t_r or 1), scaled + first.mean(), name, GREY)
+        for index, (name, course) in enumerate(courses.items()):
+            colour = COLOURS[index % len(COLOURS)]
+            _plot(axes, np.arange(len(course)) * (t_r or 1), course, name, colour)
+        axes.set(xlabel="Time (s)" if t_r else "Volume", ylabel=unit, xmargin=0)
+        _legend(axes)
+
+    return chart(draw, description, COURSE_SIZE, (MARGINS[0] + 12 * bool(unit), MARGINS[1]))
+
+
+def spectrum_chart(courses: Mapping[str, Array], t_r: float | None, description: str) -> Markup:
+    """Each course's share of power by frequency. A (runs, time) array gives its mean spectrum."""
+
+    def draw(axes: Axes) -> None:
+        for index, (name, course) in enumerate(courses.items()):
+            rows = np.atleast_2d(course)
+            power = np.mean(np.abs(np.fft.rfft(rows)[:, 1:]) ** 2, axis=0)
+            frequencies = np.fft.rfftfreq(rows.shape[1], t_r or 1)[1:]
+            colour = COLOURS[index % len(COLOURS)]
+            _plot(axes, frequencies, 100 * power / (power.sum() or 1), name, colour)
+        axes.set(xlabel="Frequency (Hz)" if t_r else "Cycles per volume", ylabel="Power (%)")
+        axes.set_xlim(left=0)
+        axes.set_ylim(bottom=0)
+        _legend(axes)
+
+    return chart(draw, description, SPECTRUM_SIZE, MARGINS)
+
+
+class RunQuality(NamedTuple):
+    """One run's part of the quality page. `tsnr` is None for data without a mean."""
+
+    label: str
+    places: str
+    n_unusable: int
+    tsnr: float | None
+    dof_per_voxel: float
+    picture: Markup
+    global_signal: Markup
+
+
+def quality_of(run: BoldRun, summary: RunSummary) -> RunQuality:
+    tsnr = float(np.median(summary.tsnr))
+    has_mean = tsnr > 1
+    values, name = (summary.tsnr, "Temporal SNR") if has_mean else (summary.noise_sd, "SD")
+    scale = ColourScale(name, 0.0, float(np.percentile(values, 99)), signed=False)
+    painter = painter_for(summary.masked, summary.mean, run.template)
+    signal = summary.global_signal - summary.global_signal.mean()
+    if has_mean:
+        signal = 100 * signal / np.abs(summary.mean).mean()
+    return RunQuality(
+        run.label,
+        counted(summary.masked.size, *run.space.element),
+        summary.n_unusable,
+        tsnr if has_mean else None,
+        summary.dof_per_voxel,
+        painter.paint(values, scale, f"{name} of {run.label} within its mask"),
+        time_course_chart(
+            {"": signal}, run.t_r, f"Mean signal of {run.label}", unit="Change (%)" * has_mean
+        ),
+    )
+
+
+def quality_page(
+    title: str, selection: Selection, qualities: Sequence[RunQuality], notices: Notices
+) -> str:
+    """One participant's page, for the models whose participant level only cleans and caches."""
+    return render(
+        "bold_quality.html",
+        title=title,
+        notices=notices,
+        selection=selection,
+        qualities=qualities,
+        cleaning=cleaning_sentence(selection.runs),
+    )
