@@ -132,7 +132,7 @@ def app_parser() -> Parser:
     parser.add_argument(
         "analysis_level",
         metavar="{participant,group}",
-        help="participant works on each one alone; group does what is missing, then fits the cohort",
+        help="participant works on each one alone; group does what is missing, then fits them all",
     )
     add_spec_option(parser)
     add_model_option(parser, "overrides the spec's model")

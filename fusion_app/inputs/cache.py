@@ -49,13 +49,17 @@ class CacheEntry:
         name = digest([source.absolute() for source in sources], settings)
         return cls(folder / name[:2] / f"{name}.npz", fingerprint(sources))
 
-    def load(self) -> dict[str, Array] | None:
-        """The arrays, or None where the entry is absent, stale or damaged."""
+    def is_fresh(self) -> bool:
+        return self.load(names=()) is not None
+
+    def load(self, names: Sequence[str] | None = None) -> dict[str, Array] | None:
+        """The arrays, or those named. None where the entry is absent, stale or damaged."""
         try:
             with self.path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
                 if stored[FINGERPRINT] != self.fingerprint:
                     return None
-                return {name: stored[name] for name in stored if name != FINGERPRINT}
+                wanted = set(stored) - {FINGERPRINT} if names is None else names
+                return {name: stored[name] for name in wanted}
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             return None
 

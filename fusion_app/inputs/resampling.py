@@ -1,7 +1,7 @@
 """Smoothing and resampling of volumes, through nilearn."""
 
 import warnings
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -68,6 +68,7 @@ def mni_template() -> tuple[VolumeSpace, Array]:
     return space, space.row_of(np.asanyarray(image.dataobj, dtype=np.float32))
 
 
+@lru_cache(8)
 def mni_brain(space: VolumeSpace, template: str | None) -> Mask | None:
     """The MNI brain on this grid, if the maps are in MNI space or fit it as only such maps do."""
     if template is not None and not template.upper().startswith("MNI"):

@@ -3,6 +3,7 @@
 import threading
 import warnings
 from collections.abc import Callable
+from colorsys import hsv_to_rgb
 from typing import Any
 
 import matplotlib
@@ -10,6 +11,7 @@ import numpy as np
 from markupsafe import Markup
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 from PIL import Image
@@ -72,6 +74,14 @@ def chart(
         canvas.draw()
         image = Image.fromarray(np.asarray(canvas.buffer_rgba()))
     return fragment("image", picture_of(image, pixels_per_point=PIXELS_PER_POINT), description)
+
+
+def series_colours(count: int) -> list[str]:
+    """A colour for each of `count` series."""
+    if count <= len(COLOURS):
+        return list(COLOURS[:count])
+    # Neighbours in a stack are given colours that lie far apart on the wheel.
+    return [to_hex(hsv_to_rgb(0.382 * index % 1, 0.7, 0.8)) for index in range(count)]
 
 
 def shortened(label: str, length: int = 24) -> str:

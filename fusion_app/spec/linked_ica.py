@@ -83,6 +83,10 @@ class LinkedIcaSpec(Spec):
     """Variables to test each component against."""
     remove_confounds: list[Text] = Field(default_factory=list)
     """Variables to regress out of the maps before the fit."""
+    categorical: list[Text] = Field(default_factory=list)
+    """Columns whose numbers are codes for groups, such as a site's."""
+    predict_missing: bool = False
+    """Write the model's prediction of each missing scan."""
     split_half: bool = True
     """Fit each half of the participants too, to measure how reproducible each component is."""
 

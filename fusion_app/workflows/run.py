@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -68,6 +68,12 @@ class Run:
         for done, result in enumerate(map_in_order(function, items, self.resources.n_threads), 1):
             self.progress(stage, done, len(items))
             yield result
+
+    def within(self, part: str) -> "Run":
+        """The same run, with its stages shown as those of `part`."""
+        return replace(
+            self, progress=lambda stage, done, total: self.progress(f"{part}: {stage}", done, total)
+        )
 
     def estimator(self, spec: Spec, **defaults: Any) -> Any:
         """The spec's estimator with its options checked. --seed overrides `random_state`."""

@@ -8,6 +8,7 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from fusion_app.compute.arrays import Array
+from fusion_app.errors import counted
 
 
 class Hemisphere(NamedTuple):
@@ -58,6 +59,10 @@ class Space(ABC):
         """The space as arrays that need no pickle."""
         state = {"kind": self.kind, **self._state()}
         return {key: np.asarray(value) for key, value in state.items()}
+
+    def mention(self, columns: Array) -> str:
+        """These columns of a row, in words."""
+        return counted(len(columns), *self.element)
 
     def hemispheres(self) -> list[Hemisphere]:
         """The parts that lie on a cortical surface."""

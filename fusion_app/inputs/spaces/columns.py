@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Self
 
 from fusion_app.compute.arrays import Array
+from fusion_app.errors import listing
 from fusion_app.inputs.spaces.base import Space
 from fusion_app.tsv import write_tsv
 
@@ -41,6 +42,10 @@ class ColumnSpace(Space):
 
     def describe(self) -> str:
         return f"{self.n_columns:,} {'named' if self.names else 'unnamed'} columns"
+
+    def mention(self, columns: Array) -> str:
+        names = f" ({listing(self.names[index] for index in columns)})" if self.names else ""
+        return super().mention(columns) + names
 
     def matches(self, other: Space) -> bool:
         return (

@@ -1,0 +1,1 @@
+"""One map for each participant and modality: from the spec to matrices."""

@@ -1,0 +1,166 @@
+"""Everyone's scans, found, checked and joined by label, before any map is read."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+from fusion_app.compute.arrays import Mask
+from fusion_app.errors import BadDataError, NothingMatchesError, listing
+from fusion_app.inputs.dataset import Dataset
+from fusion_app.inputs.labels import participant_ids, unify_labels
+from fusion_app.inputs.maps.grids import group_space
+from fusion_app.inputs.maps.sources import Source, find_source
+from fusion_app.inputs.masks import read_mask
+from fusion_app.inputs.meshes import FSAVERAGE5, default_surfaces, named_surfaces
+from fusion_app.inputs.selection import selected_labels
+from fusion_app.inputs.spaces import ColumnSpace, Space
+from fusion_app.inputs.spaces.masked import Surface
+from fusion_app.notices import Notices
+from fusion_app.spec.linked_ica import Group
+
+
+@dataclass(frozen=True)
+class GroupSources:
+    """A group of the spec, its sources, and the space and any mask that they are brought to."""
+
+    spec: Group
+    sources: Sequence[Source]
+    space: Space
+    given_mask: Mask | None = None
+    surfaces: Sequence[Surface] = ()
+
+    @property
+    def template(self) -> str | None:
+        return next((s.entities["space"] for s in self.sources if "space" in s.entities), None)
+
+    def space_of(self, source: Source) -> Space:
+        """Tables that share their regions still have their own column names."""
+        own = next((scan.file.space for scan in source.scans.values()), self.space)
+        return own if isinstance(own, ColumnSpace) else self.space
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """The participants in order, their scans, and who was left out and why."""
+
+    labels: Sequence[str]
+    groups: Sequence[GroupSources]
+    left_out: Mapping[str, str] = field(default_factory=dict)
+
+    def sources(self) -> Iterator[tuple[GroupSources, Source]]:
+        return ((group, source) for group in self.groups for source in group.sources)
+
+    def lacking(self, label: str) -> list[str]:
+        return [source.name for _, source in self.sources() if label not in source.scans]
+
+    def without_scans(self, dropped: Mapping[str, Sequence[str]]) -> "Cohort":
+        """The cohort less these labels' scans, given by modality."""
+
+        def reduced(source: Source) -> Source:
+            gone = set(dropped.get(source.name, ()))
+            return replace(source, scans={k: v for k, v in source.scans.items() if k not in gone})
+
+        groups = [replace(g, sources=list(map(reduced, g.sources))) for g in self.groups]
+        return replace(self, groups=groups)
+
+    def applying(self, missing: str) -> "Cohort":
+        """The cohort under the spec's rule for participants who lack a modality."""
+        lacking = {label: names for label in self.labels if (names := self.lacking(label))}
+        if lacking and missing == "error":
+            cases = [f"sub-{label} ({', '.join(names)})" for label, names in lacking.items()]
+            raise BadDataError(
+                '"missing": "error"',
+                f"scans are absent or empty for {listing(cases)}.",
+                'Add them, or set "missing" to "model" or "drop".',
+            )
+        n_modalities = len(list(self.sources()))
+        reasons = {
+            label: "no usable scan" if len(names) == n_modalities else f"lacks {', '.join(names)}"
+            for label, names in lacking.items()
+            if missing == "drop" or len(names) == n_modalities
+        }
+        kept = self.without_scans({source.name: list(reasons) for _, source in self.sources()})
+        labels = [label for label in self.labels if label not in reasons]
+        return replace(kept, labels=labels, left_out={**self.left_out, **reasons})
+
+
+def find_sources(
+    groups: Sequence[Group], dataset: Dataset, notices: Notices, *, optional: bool = False
+) -> tuple[list[str], list[list[Source]]]:
+    """The participants asked for, and each group's sources under their common labels.
+
+    With `optional`, a modality that nobody has is no error, unless all are so.
+    """
+    found: list[list[Source]] = []
+    for group in groups:
+        found.append([])
+        for modality in group.modalities:
+            earlier = (scan.file.space for source in found[-1] for scan in source.scans.values())
+            like = next(earlier, None)
+            like = like if isinstance(like, ColumnSpace) else None
+            found[-1].append(find_source(modality, group.name, dataset, like, notices))
+    every = [source for sources in found for source in sources]
+    absences = [source.absence for source in every if source.absence]
+    for absence in absences:
+        others_may_have_it = dataset.filters.participants and isinstance(
+            absence, NothingMatchesError
+        )
+        if len(absences) == len(every) or not (optional or others_may_have_it):
+            raise absence
+    unified = unify_labels({source.key: source.scans.keys() for source in every})
+    labels = selected_labels(set(unified.values()), dataset.filters)
+
+    def relabelled(source: Source) -> Source:
+        scans = {unified[label]: scan for label, scan in source.scans.items()}
+        return replace(source, scans={label: scans[label] for label in labels if label in scans})
+
+    return labels, [list(map(relabelled, sources)) for sources in found]
+
+
+def find_cohort(groups: Sequence[Group], dataset: Dataset, notices: Notices) -> Cohort:
+    """A group in which none of the participants asked for has a scan is left out."""
+    labels, found = find_sources(groups, dataset, notices)
+    placed = []
+    for group, sources in zip(groups, found, strict=True):
+        if not any(source.scans for source in sources):
+            continue
+        space = group_space(group, sources, notices)
+        key = f'group "{group.name}"'
+        mask = read_mask(dataset.resolve(group.mask, key), space) if group.mask else None
+        partly = GroupSources(group, sources, space, mask)
+        placed.append(replace(partly, surfaces=_surfaces(partly, dataset)))
+    return Cohort(labels, placed)
+
+
+def _surfaces(group: GroupSources, dataset: Dataset) -> list[Surface]:
+    mesh, key = group.spec.mesh, f'"mesh" of group "{group.spec.name}"'
+    if mesh is None:
+        return default_surfaces(group.space, group.template)
+    if mesh == FSAVERAGE5:
+        return named_surfaces(group.space, None, key)
+    names = [mesh] if isinstance(mesh, str) else mesh
+    return named_surfaces(group.space, [dataset.resolve(name, key) for name in names], key)
+
+
+def require_linked(cohort: Cohort, groups: Sequence[Group]) -> None:
+    """Refuse modalities without scans, or whose participants have nothing to do with the rest."""
+    sources = {source.name: source for _, source in cohort.sources()}
+    for name in (modality.name for group in groups for modality in group.modalities):
+        if name not in sources or not sources[name].scans:
+            raise BadDataError(
+                f'modality "{name}"',
+                f"none of the {len(cohort.labels)} participants that are left has a usable scan.",
+                'Check the labels with --dry-run, and "missing" and --participant-label.',
+            )
+    first, *unlinked = sources.values()
+    linked = set(first.scans)
+    while joining := [source for source in unlinked if linked & source.scans.keys()]:
+        linked.update(*(source.scans for source in joining))
+        unlinked = [source for source in unlinked if all(source is not s for s in joining)]
+    for source in unlinked:
+        raise BadDataError(
+            source.key,
+            f"it shares no participant with {first.key}: it has "
+            f"{listing(participant_ids(source.scans), 3)}, and that has "
+            f"{listing(participant_ids(first.scans), 3)}.",
+            "Spell the labels the same way in both.",
+        )

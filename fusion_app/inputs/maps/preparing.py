@@ -1,0 +1,99 @@
+"""One scan read, smoothed and resampled. Nothing here depends on the other participants."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from fusion_app.compute.arrays import Array
+from fusion_app.compute.threads import map_in_order
+from fusion_app.inputs.cache import CacheEntry, digest
+from fusion_app.inputs.maps.sources import Scan, Source
+from fusion_app.inputs.resampling import antialiasing_fwhm, resample, smooth
+from fusion_app.inputs.spaces import ColumnSpace, Space, VolumeSpace
+
+FULL_COVERAGE = 255
+
+
+class Prepared(NamedTuple):
+    """A scan at the ascending `columns` of its space where it has anything.
+
+    `coverage`, up to FULL_COVERAGE, is how much of each place held data before smoothing.
+    Images mark places without data by zero or NaN alike, and tables and arrays by NaN.
+    """
+
+    columns: Array
+    values: Array
+    coverage: Array
+
+    def dense(self, size: int) -> tuple[Array, Array]:
+        values, coverage = np.zeros(size, np.float32), np.zeros(size, np.uint8)
+        values[self.columns], coverage[self.columns] = self.values, self.coverage
+        return values, coverage
+
+
+@dataclass(frozen=True)
+class Preparer:
+    """Brings scans to `space`, through the cache in `cache_dir` unless that is None."""
+
+    space: Space
+    smoothing_fwhm: float | None
+    cache_dir: Path | None
+    n_threads: int = 1
+
+    def prepare(self, scan: Scan, row: Array | None = None) -> Prepared:
+        """`row` is the scan's map, where it has been read already."""
+        entry = self._entry(scan)
+        if entry and row is None and (stored := entry.load()):
+            columns = np.flatnonzero(np.unpackbits(stored["places"], count=self.space.size))
+            return Prepared(columns, stored["values"], stored["coverage"])
+        row = next(scan.file.rows([scan.position])) if row is None else row
+        values, coverage = self._transform(row, scan.file.space)
+        places = (values != 0) | (coverage > 0)
+        prepared = Prepared(np.flatnonzero(places), values[places], coverage[places])
+        if entry:
+            kept = {"values": prepared.values, "coverage": prepared.coverage}
+            entry.store({"places": np.packbits(places), **kept})
+        return prepared
+
+    def prepare_all(self, source: Source) -> Iterator[tuple[str, Prepared]]:
+        def prepare(job: tuple[str, Array | None]) -> tuple[str, Prepared]:
+            return job[0], self.prepare(source.scans[job[0]], job[1])
+
+        return map_in_order(prepare, self._jobs(source), self.n_threads)
+
+    def _jobs(self, source: Source) -> Iterator[tuple[str, Array | None]]:
+        """A stack is read here in one pass, since a compressed one cannot be read at random."""
+        scans = sorted(source.scans.items(), key=lambda item: item[1].position)
+        if not scans or scans[0][1].file.n_maps == 1:
+            yield from ((label, None) for label, _ in scans)
+            return
+        entries = {scan.position: self._entry(scan) for _, scan in scans}
+        unread = {position: None for position, e in entries.items() if not (e and e.is_fresh())}
+        rows = scans[0][1].file.rows(list(unread))
+        for label, scan in scans:
+            yield label, next(rows) if scan.position in unread else None
+
+    def _entry(self, scan: Scan) -> CacheEntry | None:
+        if self.cache_dir is None or isinstance(self.space, ColumnSpace):
+            return None
+        target = self.space
+        grid = (target.shape, target.affine) if isinstance(target, VolumeSpace) else None
+        settings = digest("map", scan.position, self.smoothing_fwhm or 0.0, grid)
+        return CacheEntry.of(self.cache_dir, [scan.file.path], settings)
+
+    def _transform(self, row: Array, source: Space) -> tuple[Array, Array]:
+        values = np.where(np.isfinite(row), row, np.float32(0))
+        covered = np.isfinite(row) if isinstance(source, ColumnSpace) else values != 0
+        if isinstance(source, VolumeSpace) and isinstance(self.space, VolumeSpace):
+            needed = antialiasing_fwhm(source, self.space)
+            values = smooth(values, source, np.maximum(needed, self.smoothing_fwhm or 0))
+            if not source.matches(self.space):
+                share = resample(
+                    smooth(covered.astype(np.float32), source, needed), source, self.space
+                )
+                coverage = np.round(FULL_COVERAGE * np.clip(share, 0, 1)).astype(np.uint8)
+                return resample(values, source, self.space), coverage
+        return values, covered * np.uint8(FULL_COVERAGE)

@@ -1,0 +1,85 @@
+"""A spec's groups, proposed from what was recognised."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from fusion_app.errors import NoInputError, listing
+from fusion_app.inputs.dataset import Dataset
+from fusion_app.inputs.maps.recognising import Found, recognise
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """Everything found, the finds chosen, and what the user has to decide first."""
+
+    found: Sequence[Found]
+    chosen: Sequence[Found]
+    questions: Sequence[str]
+
+    def groups(self) -> list[dict[str, Any]]:
+        """Diffusion measures on one grid share a group, and everything else has its own."""
+        members = defaultdict(list)
+        for find in self.chosen:
+            members[find.tensor or find.name].append(find)
+        return [
+            {
+                "name": finds[0].name if len(finds) == 1 else _tensor_name(finds, members),
+                "modalities": [{"name": find.name, **find.source} for find in finds],
+            }
+            for finds in members.values()
+        ]
+
+    def verdict(self, find: Found) -> str:
+        if any(find is chosen for chosen in self.chosen):
+            return "used, once its order is given" if "stack" in find.source else "used"
+        return find.unusable or "an alternative"
+
+
+def _tensor_name(finds: list[Found], members: dict[str, list[Found]]) -> str:
+    tensors = [other for other in members.values() if len(other) > 1]
+    return "wm" + (str(tensors.index(finds) + 1) if len(tensors) > 1 else "")
+
+
+def describe_source(find: Found) -> str:
+    query = find.source.get("query")
+    if query is None:
+        return str(next(iter(find.source.values())))
+    return " ".join(f"{key}={value}" for key, value in query.items() if value is not None)
+
+
+def propose(dataset: Dataset) -> Proposal:
+    found = recognise(dataset)
+    alternatives = defaultdict(list)
+    for find in found:
+        if not find.unusable:
+            alternatives[find.name.lower()].append(find)
+    chosen, questions = [], []
+    for finds in alternatives.values():
+        best_rank = min(find.rank for find in finds)
+        equals = [find for find in finds if find.rank == best_rank]
+        choice = max(equals, key=lambda find: find.n_participants or 0)
+        chosen.append(choice)
+        if len(equals) > 1:
+            options = "".join(f"\n  {describe_source(find)}" for find in equals[:6])
+            questions.append(f"{choice.name} could be any of {len(equals)} sets of maps:{options}")
+    if stacks := [find.source["stack"] for find in chosen if "stack" in find.source]:
+        questions.append(
+            f"The order of participants in {listing(stacks)} is unknown, and is never guessed. "
+            'Give it as "subjects".'
+        )
+    return Proposal(found, chosen, questions)
+
+
+def require_maps(proposal: Proposal, dataset: Dataset) -> None:
+    if proposal.chosen:
+        return
+    reasons = dict.fromkeys(f"{find.name}: {find.unusable}" for find in proposal.found)
+    raise NoInputError(
+        dataset.root,
+        "no maps that can be fused were recognised."
+        + "".join(f"\n  {reason}" for reason in list(reasons)[:6]),
+        "Add --derivatives if they lie elsewhere, or name them in a spec with a "
+        '"query", "pattern", "stack" or "table".',
+    )

@@ -1,0 +1,227 @@
+"""The maps of well-known pipelines, recognised without a spec."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from fusion_app.errors import FusionError
+from fusion_app.inputs.dataset import Dataset
+from fusion_app.inputs.entities import UNKEYED, BidsFile, entity_values, shared_entities
+from fusion_app.inputs.map_files import open_maps
+from fusion_app.inputs.maps.sources import TEXT_EXTENSIONS
+from fusion_app.inputs.spaces import Space
+from fusion_app.inputs.tables import read_table
+from fusion_app.inputs.templates import is_own_space, native_twins
+
+DIFFUSION_MEASURES = frozenset(
+    {"fa", "md", "mo", "mode", "ad", "rd", "l1", "mk", "ak", "rk", "gfa"}
+    | {"icvf", "ndi", "od", "odi", "isovf"}
+)
+STATISTICS_BY_PREFERENCE = ("effect", "z", "t", None)
+# Within one modality these may differ between participants, as long as each has one file.
+INCIDENTAL = ("session", "run", "acquisition", "direction")
+HEADERS_SAMPLED = 5
+OWN_SPACE = "in each person's own space, so never fused"
+
+
+@dataclass(frozen=True)
+class Found:
+    """Maps that could be a modality.
+
+    Attributes
+    ----------
+    name : str
+        What they measure. Two finds with one name are alternatives.
+    source : mapping
+        The modality's source, as the spec holds it.
+    rank : int
+        Alternatives of a higher rank are passed over without asking.
+    tensor : str or None
+        Finds with the same value share a grid, and go into one group.
+    unusable : str or None
+        Why they cannot be used.
+    """
+
+    name: str
+    source: Mapping[str, Any]
+    space: str
+    n_participants: int | None
+    rank: int = 0
+    tensor: str | None = None
+    unusable: str | None = None
+
+
+def recognise(dataset: Dataset) -> list[Found]:
+    files = [file for file in dataset.files if dataset.filters.keeps(file, ())]
+    tables = [file for file in files if file.path.name.endswith(TEXT_EXTENSIONS)]
+    images = [file for file in files if not file.path.name.endswith(TEXT_EXTENSIONS)]
+    return [
+        *_bids_maps(dataset, [file for file in images if "subject" in file.entities]),
+        *_prefixed_grey_matter(dataset, images),
+        *_fsl_stacks(dataset, images),
+        *_freesurfer_tables(dataset, [file for file in tables if "subject" not in file.entities]),
+    ]
+
+
+def _joined(*words: str | None) -> str:
+    first, *rest = (re.sub(r"[^A-Za-z0-9]", "", word) for word in words if word)
+    return (first + "".join(word[:1].upper() + word[1:] for word in rest))[:64]
+
+
+def _measure(entities: Mapping[str, str]) -> tuple[str, str, int] | None:
+    """The kind of map, its name and its rank, for a file that is one."""
+    suffix = entities.get("suffix", "")
+    if (suffix == "probseg" and entities.get("label") == "GM") or suffix == "GMvolume":
+        # VBM's modulated volumes say more than a plain segmentation.
+        return "vbm" if suffix == "GMvolume" else "segmentation", "gm", int(suffix == "probseg")
+    parameter = (entities.get("param", "") if suffix == "dwimap" else suffix).lower()
+    if parameter in DIFFUSION_MEASURES:
+        return "diffusion", parameter, 0
+    if suffix == "statmap" and "contrast" in entities:
+        if entities.get("stat") not in STATISTICS_BY_PREFERENCE:
+            return None
+        rank = STATISTICS_BY_PREFERENCE.index(entities.get("stat"))
+        # FitLins writes each run's contrast beside the participant's.
+        rank += len(STATISTICS_BY_PREFERENCE) * ("run" in entities)
+        return "contrast", _joined(entities.get("task"), entities["contrast"]), rank
+    if suffix == "thickness":
+        return "surface", _joined("thickness", entities.get("hemi")), 0
+    return None
+
+
+def _families(files: Sequence[BidsFile]) -> Iterator[list[BidsFile]]:
+    """Sets of like files, with at most one for each participant."""
+
+    def split(members: Sequence[BidsFile], ignored: Sequence[str]) -> list[list[BidsFile]]:
+        families = defaultdict(list)
+        for file in members:
+            entities = {
+                **file.entities,
+                "extension": file.entities["extension"].removesuffix(".gz"),
+            }
+            families[frozenset(i for i in entities.items() if i[0] not in ignored)].append(file)
+        return list(families.values())
+
+    for family in split(files, ("subject", *INCIDENTAL)):
+        one_each = len({file.subject for file in family}) == len(family)
+        yield from [family] if one_each else split(family, ("subject",))
+
+
+def _sampled_spaces(files: Sequence[BidsFile]) -> list[Space]:
+    """Faults are passed over here, and reported when the files are used."""
+    spaces = []
+    for file in files[:HEADERS_SAMPLED]:
+        try:
+            spaces.append(open_maps(file.path, stacked=True).space)
+        except FusionError:
+            continue
+    return spaces
+
+
+def _query_for(family: Sequence[BidsFile], among: Sequence[BidsFile]) -> dict[str, str | None]:
+    """The family's entities, and whatever else keeps other files out."""
+    shared = shared_entities(family)
+    query: dict[str, str | None] = {"suffix": shared["suffix"]}
+    query |= {key: shared[key] for key in shared if key not in ("subject", *UNKEYED)}
+    members, own = {file.path for file in family}, entity_values(family)
+    others = [file for file in among if file.matches(query) and file.path not in members]
+    for name, values in entity_values(others).items():
+        if name not in own:
+            query[name] = None
+        elif name in ("scope", "extension") and name in shared and values != [shared[name]]:
+            query[name] = shared[name]
+    return query
+
+
+def _bids_maps(dataset: Dataset, images: Sequence[BidsFile]) -> Iterator[Found]:
+    maps = [file for file in images if file.path.name[:4] == "sub-" and _measure(file.entities)]
+    native = {file.path for file in native_twins(maps, maps)}
+    for family in _families(maps):
+        first = family[0]
+        kind, name, rank = _measure(first.entities) or ("", "", 0)
+        space = first.entities.get("space")
+        grids = _sampled_spaces(family)
+        if space is not None:
+            is_own = is_own_space(space)
+        elif len(grids) > 1:
+            is_own = first.path in native or not any(map(grids[0].matches, grids[1:]))
+        else:
+            is_own = first.path in native or kind not in ("vbm", "contrast")
+        grid = grids[0].describe() if grids else first.entities.get("res")
+        yield Found(
+            name,
+            {"query": _query_for(family, maps)},
+            space or ("native" if is_own else "not named"),
+            len(family),
+            rank,
+            tensor=f"{space} {grid}" if kind == "diffusion" else None,
+            unusable=OWN_SPACE if is_own else None,
+        )
+
+
+def _prefixed_grey_matter(dataset: Dataset, images: Sequence[BidsFile]) -> Iterator[Found]:
+    """CAT12's and FSL-VBM's modulated maps, whose names are not BIDS names."""
+    patterns: dict[str, int] = defaultdict(int)
+    for file in images:
+        named = re.match(r"mwp1sub-([A-Za-z0-9]+)", file.path.name) or re.match(
+            r"sub-([A-Za-z0-9]+).*_GM_to_template_GM_mod\.", file.path.name
+        )
+        if named:
+            label = rf"sub-{named[1]}(?![A-Za-z0-9])"
+            patterns[re.sub(label, "sub-{subject}", dataset.shown(file.path))] += 1
+    for pattern, count in patterns.items():
+        yield Found("gm", {"pattern": pattern}, "template", count)
+
+
+def _fsl_stacks(dataset: Dataset, images: Sequence[BidsFile]) -> Iterator[Found]:
+    for file in images:
+        skeleton = re.match(r"all_([A-Za-z0-9]+)_skeletonised\.(nii|img)", file.path.name)
+        if not skeleton and not re.match(r"GM_mod_merg(_s[\d.]+)?\.(nii|img)", file.path.name):
+            continue
+        try:
+            count = open_maps(file.path).n_maps
+        except FusionError:
+            count = None
+        yield Found(
+            skeleton[1].lower() if skeleton else "gm",
+            {"stack": dataset.shown(file.path), "subjects": None},
+            "skeleton" if skeleton else "template",
+            count,
+            rank=1,
+            tensor=str(file.path.parent) if skeleton else None,
+        )
+
+
+def _freesurfer_tables(dataset: Dataset, tables: Sequence[BidsFile]) -> Iterator[Found]:
+    """aparcstats2table and asegstats2table head the first column with what they measured."""
+    for file in tables:
+        name = file.path.name
+        if "dseg" in name or not re.search(r"aparc|aseg|stats|[lr]h[._]|thick|vol|area", name):
+            continue
+        source = {"table": dataset.shown(file.path)}
+        try:
+            table = read_table(file.path)
+            heading = next(iter(table.columns), "")
+            cortical = re.fullmatch(r"([lr]h)\.(\S+)\.(\w+)", heading)
+            if not cortical and not heading.startswith("Measure:"):
+                continue
+            count = len(table.rows_by_label())
+        except FusionError as error:
+            if re.search(r"aparc|aseg|wmparc", name):
+                yield Found(_joined(file.path.stem), source, "regions", None, unusable=error.cause)
+            continue
+        if cortical:
+            side, atlas, measure = cortical.groups()
+            yield Found(_joined(side, measure), source, atlas, count, rank=int(atlas != "aparc"))
+            continue
+        is_white = any(column.startswith("wm-") for column in table.columns)
+        measure = heading.removeprefix("Measure:")
+        yield Found(
+            _joined("wmparc" if is_white else "aseg", measure),
+            source,
+            "wmparc" if is_white else "aseg",
+            count,
+            unusable=None if measure == "volume" else "image intensities, so not used by default",
+        )

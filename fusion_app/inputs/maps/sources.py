@@ -1,0 +1,199 @@
+"""Which file, and which map in it, serves each participant in a modality."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from fusion_app.errors import (
+    BadDataError,
+    FusionError,
+    NoInputError,
+    NothingMatchesError,
+    counted,
+    listing,
+)
+from fusion_app.files import read_text
+from fusion_app.inputs.dataset import Dataset
+from fusion_app.inputs.entities import BidsFile, entity_values, parse_entities, shared_entities
+from fusion_app.inputs.labels import bare_label
+from fusion_app.inputs.map_files import MapFile, open_maps
+from fusion_app.inputs.maps.regional import open_table
+from fusion_app.inputs.spaces import ColumnSpace
+from fusion_app.inputs.tables import ID_NAMES, read_table
+from fusion_app.inputs.templates import native_twins, own_space_error, require_standard_space
+from fusion_app.notices import Notices
+from fusion_app.spec.linked_ica import Modality
+
+# Files that differ in one of these measure different things, or different places.
+DEFINING_ENTITIES = ("space", "hemi", "param", "label", "contrast", "stat", "model", "task")
+TEXT_EXTENSIONS = (".tsv", ".csv", ".txt")
+
+
+class Scan(NamedTuple):
+    """The map at `position` in a file."""
+
+    file: MapFile
+    position: int = 0
+
+
+@dataclass(frozen=True)
+class Source:
+    """A modality's scans by label, and the entities that they share.
+
+    `absence` is the error to raise if a modality without scans turns out to be needed.
+    """
+
+    name: str
+    scans: Mapping[str, Scan]
+    entities: Mapping[str, str] = field(default_factory=dict)
+    absence: FusionError | None = None
+
+    @property
+    def key(self) -> str:
+        return modality_key(self.name)
+
+
+def modality_key(name: str) -> str:
+    return f'modality "{name}"'
+
+
+def find_source(
+    modality: Modality, group: str, dataset: Dataset, like: ColumnSpace | None, notices: Notices
+) -> Source:
+    """Find and check a modality's files, reading only their headers."""
+    key = modality_key(modality.name)
+    try:
+        if text := modality.table or modality.stack:
+            path = dataset.resolve(text, key)
+        else:
+            files = _matching_files(modality, (modality.name, group), dataset)
+    except (NothingMatchesError, NoInputError) as absence:
+        return Source(modality.name, {}, absence=absence)
+    if modality.table:
+        file, rows = open_table(path, modality.id_column, modality.columns, like, notices)
+        return Source(modality.name, {label: Scan(file, row) for label, row in rows.items()})
+    if modality.stack:
+        return _stack_source(path, modality, dataset)
+    require_standard_space(files, key)
+    _require_one_each(files, key, is_query=modality.query is not None)
+    _require_one_measure(files, key, notices, is_query=modality.query is not None)
+    if modality.query is not None and (native := native_twins(files, dataset.files)):
+        raise own_space_error(key, f"{native[0].path.name} names no standard space")
+    scans = {file.subject: Scan(open_maps(file.path)) for file in files}
+    for scan in scans.values():
+        scan.file.require_single()
+    return Source(modality.name, scans, shared_entities(files))
+
+
+def _matching_files(modality: Modality, names: Sequence[str], dataset: Dataset) -> list[BidsFile]:
+    key = modality_key(modality.name)
+    if modality.pattern:
+        files = dataset.glob(modality.pattern, key, names)
+        files = [file for file in files if dataset.filters.may_want(file.subject)]
+        if not files:
+            remedy = "Check --participant-label."
+            raise NothingMatchesError(key, "it has no file of these participants.", remedy)
+        return files
+    query = modality.query or {}
+    files = dataset.search(query, names)
+    if not files:
+        raise dataset.explain_no_match(query, key)
+    # A table of labels often stands beside an image, under the same entities.
+    return [file for file in files if not file.path.name.endswith(TEXT_EXTENSIONS)] or files
+
+
+def _differences(files: Sequence[BidsFile]) -> dict[str, str]:
+    return {
+        name: f"{name} ({listing(value or 'none' for value in values)})"
+        for name, values in entity_values(files).items()
+        if len(values) > 1 and name != "subject"
+    }
+
+
+def _require_one_each(files: Sequence[BidsFile], key: str, *, is_query: bool) -> None:
+    by_label = defaultdict(list)
+    for file in files:
+        by_label[file.subject].append(file)
+    ambiguous = [matches for matches in by_label.values() if len(matches) > 1]
+    if not ambiguous:
+        return
+    matches = ambiguous[0]
+    others = f", as do {counted(len(ambiguous) - 1, 'other')}" if len(ambiguous) > 1 else ""
+    differing = "; ".join(_differences(matches).values()) or "their paths alone"
+    paths = [f"\n  {file.path}" for file in matches[:4]]
+    raise BadDataError(
+        key,
+        f"sub-{matches[0].subject} has {len(matches)} matching files{others}. "
+        f"They differ in {differing}:{''.join(paths)}",
+        "Add the entity that you want to the query; null asks for files without it."
+        if is_query
+        else "Narrow the pattern, so that it matches one file for each participant.",
+    )
+
+
+def _require_one_measure(
+    files: Sequence[BidsFile], key: str, notices: Notices, *, is_query: bool
+) -> None:
+    differing = _differences(files)
+    defining = (*DEFINING_ENTITIES, *(["suffix"] if is_query else []))
+    if conflicts := [differing[name] for name in defining if name in differing]:
+        raise BadDataError(
+            key,
+            f"its files differ between participants in {'; '.join(conflicts)}.",
+            "Select one value, so that everyone's map is the same measure in the same space.",
+        )
+    lesser = [differing[name] for name in differing if name not in ("suffix", "extension")]
+    if lesser:
+        notices.warn(f"The files of {key} differ between participants in {'; '.join(lesser)}.")
+
+
+def _stack_source(path: Path, modality: Modality, dataset: Dataset) -> Source:
+    key = modality_key(modality.name)
+    entities = parse_entities(Path(path.name))
+    require_standard_space([BidsFile(path, path.parent, entities)], key)
+    file = open_maps(path, stacked=True)
+    if isinstance(modality.subjects, str):
+        listed = dataset.resolve(modality.subjects, key)
+        order, labels = str(listed), read_order(listed)
+    else:
+        order = f'"subjects" of {key}'
+        labels = [bare_label(str(label)) for label in modality.subjects or []]
+    if repeated := [label for label, count in Counter(labels).items() if count > 1]:
+        remedy = "List each participant once, in the order of the stack."
+        raise BadDataError(order, f"it lists {listing(repeated)} more than once.", remedy)
+    if len(labels) != file.n_maps:
+        raise BadDataError(
+            path,
+            f"the stack holds {counted(file.n_maps, 'map')}, and {order} lists "
+            f"{counted(len(labels), 'participant')}.",
+            "List exactly the participants in the stack, in its order.",
+        )
+    scans = {label: Scan(file, position) for position, label in enumerate(labels)}
+    return Source(modality.name, scans, entities)
+
+
+def read_order(path: Path) -> list[str]:
+    """Labels in a file's order: a table's column, or a list of labels or of BIDS file names."""
+    lines = [line.strip() for line in read_text(path).split("\n")]
+    lines = [line for line in lines if line.strip(",;") and not line.startswith("#")]
+    cells = [[cell.strip('"') for cell in re.split(r"[\s,;]+", line) if cell] for line in lines]
+    if any(ID_NAMES.fullmatch(cell) for row in cells[:10] for cell in row):
+        table = read_table(path)
+        words = table.columns[table.id_column()]
+    elif len(cells) == 1 or all(len(row) == 1 for row in cells):
+        words = [cell for row in cells for cell in row]
+    else:
+        raise BadDataError(
+            path,
+            "it is neither a list with one label on each line, nor a table of participants.",
+            "Write one label on each line, or head the column of labels with participant_id.",
+        )
+    return [_label_in(word) for word in words]
+
+
+def _label_in(word: str) -> str:
+    in_file_name = re.search(r"sub-([A-Za-z0-9]+)(?:_[^/]*)?\.(?:nii|img|mg[hz])", word)
+    return in_file_name[1] if in_file_name else bare_label(word)

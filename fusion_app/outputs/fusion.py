@@ -1,0 +1,102 @@
+"""A finished Linked ICA analysis, as its files and its report need it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fusion_app.compute.arrays import Array, Mask
+from fusion_app.inputs.maps.assembly import GroupData, ModalityData
+from fusion_app.inputs.maps.cohort import Cohort
+from fusion_app.inputs.spaces import VolumeSpace
+from fusion_app.inputs.spaces.masked import DegreesOfFreedom
+from fusion_app.spec.linked_ica import LinkedIcaSpec
+from fusion_app.stats.components import component_names
+from fusion_app.stats.confounds import ConfoundRemoval
+from fusion_app.stats.outliers import dominance_threshold, outlying_scans
+from fusion_app.stats.peaks import find_peaks
+from fusion_app.stats.variables import Variable
+
+Z_THRESHOLD = 3.0
+N_PEAKS = 5
+
+
+class Peak(NamedTuple):
+    component: str
+    modality: str
+    x: float
+    y: float
+    z: float
+    value: float
+
+
+@dataclass(frozen=True)
+class FusionInputs:
+    """What goes into the fit. `removals` holds, by modality, the confounds that were removed."""
+
+    spec: LinkedIcaSpec
+    cohort: Cohort
+    groups: Sequence[GroupData]
+    dof: Sequence[DegreesOfFreedom]
+    variables: Mapping[str, Variable]
+    removals: Mapping[str, ConfoundRemoval]
+
+    @property
+    def modalities(self) -> list[ModalityData]:
+        return [modality for group in self.groups for modality in group.modalities]
+
+    @property
+    def arrays(self) -> list[list[Array]]:
+        return [[modality.values for modality in group.modalities] for group in self.groups]
+
+    @property
+    def dof_per_voxel(self) -> list[float]:
+        return [estimate.per_voxel for estimate in self.dof]
+
+
+@dataclass(frozen=True)
+class Fusion:
+    """The inputs, the fitted `LinkedICA`, and what was measured of its components.
+
+    `stability` is NaN where it was not measured, and `associations` is a DataFrame or None.
+    """
+
+    inputs: FusionInputs
+    model: Any
+    stability: Array
+    associations: Any
+
+    @property
+    def names(self) -> list[str]:
+        return component_names(self.model.n_components_)
+
+    @cached_property
+    def dominated_by(self) -> list[str | None]:
+        """For each component, the label of the participant who dominates it, if one does."""
+        labels = self.inputs.cohort.labels
+        strongest = np.abs(self.model.subject_courses_).argmax(axis=0)
+        dominated = self.model.dominance_ > dominance_threshold(len(labels))
+        return [
+            labels[row] if is_so else None for row, is_so in zip(strongest, dominated, strict=True)
+        ]
+
+    @cached_property
+    def outlying(self) -> Mask:
+        """(participants, modalities): the scans that the model fits far worse than the rest."""
+        return outlying_scans(self.model.residual_std_)
+
+    @cached_property
+    def peaks(self) -> list[Peak]:
+        peaks = []
+        for modality, z_maps in zip(self.inputs.modalities, self.model.z_maps_, strict=True):
+            if not isinstance(space := modality.masked.space, VolumeSpace):
+                continue
+            positions = space.coordinates(np.flatnonzero(modality.masked.mask))
+            reach = 1.01 * float(np.linalg.norm(space.voxel_size))
+            for name, z_map in zip(self.names, z_maps, strict=True):
+                for voxel in find_peaks(z_map, positions, Z_THRESHOLD, reach, N_PEAKS):
+                    x, y, z = positions[voxel].round(2).tolist()
+                    peaks.append(Peak(name, modality.name, x, y, z, float(z_map[voxel])))
+        return sorted(peaks, key=lambda peak: peak.component)

@@ -1,0 +1,79 @@
+"""What a Linked ICA model file holds, so that new participants are treated as the first were."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from fusion_app.compute.arrays import Array
+from fusion_app.errors import BadDataError, UsageError
+from fusion_app.inputs.maps.holes import HoleFiller
+from fusion_app.inputs.spaces import MaskedSpace, space_from_arrays
+from fusion_app.outputs.fusion import Fusion
+from fusion_app.outputs.model_file import nested, read_model, under, write_model
+from fusion_app.spec.linked_ica import LinkedIcaSpec
+from fusion_app.stats.confounds import ConfoundRemoval
+
+
+class StoredModality(NamedTuple):
+    masked: MaskedSpace
+    filler: HoleFiller
+    removal: ConfoundRemoval | None
+    entities: Mapping[str, str]
+
+
+class StoredFusion(NamedTuple):
+    """`spec.options` and `estimator_arrays` are what `LinkedICA.from_arrays` takes."""
+
+    spec: LinkedIcaSpec
+    estimator_arrays: Mapping[str, Array]
+    modalities: Mapping[str, StoredModality]
+
+
+def store_fusion(path: Path, fusion: Fusion) -> None:
+    inputs = fusion.inputs
+    arrays = nested("estimator", fusion.model.to_arrays())
+    for modality in inputs.modalities:
+        own = {
+            "mask": modality.masked.mask,
+            **nested("space", modality.masked.space.to_arrays()),
+            **nested("filler", modality.filler.to_arrays()),
+        }
+        if removal := inputs.removals.get(modality.name):
+            own |= nested("removal", removal.to_arrays())
+        arrays |= nested(f"modalities/{modality.name}", own)
+    metadata: dict[str, Any] = {
+        "spec": inputs.spec.as_json() | {"options": fusion.model.get_params()},
+        "participants": list(inputs.cohort.labels),
+        "entities": {modality.name: modality.source.entities for modality in inputs.modalities},
+    }
+    write_model(path, inputs.spec.model, arrays, metadata)
+
+
+def load_fusion(path: Path) -> StoredFusion:
+    metadata, arrays = read_model(path)
+    if metadata.get("model") != "linked-ica":
+        raise UsageError(
+            path,
+            f"it holds a {metadata.get('model')} model, which cannot score new participants.",
+            "Give the model file of a Linked ICA analysis.",
+        )
+
+    def modality(name: str, entities: Mapping[str, str]) -> StoredModality:
+        own = under(f"modalities/{name}", arrays)
+        removal = under("removal", own)
+        return StoredModality(
+            MaskedSpace(space_from_arrays(under("space", own)), own["mask"]),
+            HoleFiller.from_arrays(under("filler", own)),
+            ConfoundRemoval.from_arrays(removal) if removal else None,
+            entities,
+        )
+
+    try:
+        return StoredFusion(
+            LinkedIcaSpec.model_validate(metadata["spec"]),
+            under("estimator", arrays),
+            {name: modality(name, entities) for name, entities in metadata["entities"].items()},
+        )
+    except (LookupError, TypeError, ValueError) as error:
+        remedy = "Copy it again, or fit the model again."
+        raise BadDataError(path, f"the model file is incomplete ({error}).", remedy) from error

@@ -1,0 +1,107 @@
+"""The methods paragraph of a fusion, from the settings that it really ran with."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from fusion_app import __version__
+from fusion_app.errors import counted
+from fusion_app.inputs.maps.assembly import GroupData
+from fusion_app.inputs.spaces.masked import DegreesOfFreedom
+from fusion_app.outputs.fusion import Fusion
+
+STRUCTURES = {
+    "tensor": "the modalities of each group shared their spatial maps (tensor structure)",
+    "flat": "each modality had its own spatial maps (flat structure)",
+    "concatenated": "all modalities were concatenated in space",
+}
+
+
+def _in_words(items: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+
+
+def methods_paragraph(fusion: Fusion) -> str:
+    inputs = fusion.inputs
+    sentences = [
+        f"Data of {len(inputs.cohort.labels)} participants in "
+        f"{counted(len(inputs.modalities), 'modality', 'modalities')} were decomposed by "
+        f"Linked ICA (Groves et al., 2011) with fusion-app {__version__}.",
+        *(_group(group, dof) for group, dof in zip(inputs.groups, inputs.dof, strict=True)),
+        *_preparation(fusion),
+        *_model(fusion),
+        *_associations(fusion),
+    ]
+    return " ".join(sentences)
+
+
+def _group(group: GroupData, dof: DegreesOfFreedom) -> str:
+    spec, masked = group.sources.spec, group.modalities[0].masked
+    steps = []
+    if spec.smoothing_fwhm:
+        steps.append(f"smoothed with a Gaussian kernel of {spec.smoothing_fwhm:g} mm FWHM")
+    if spec.resolution:
+        steps.append(f"resampled to {spec.resolution:g} mm")
+    if steps:
+        steps[-1] += " with nilearn (Abraham et al., 2014)"
+    steps.append(
+        f"analysed in {counted(masked.size, *masked.space.element)} ({group.chosen.method})"
+    )
+    origin = "set" if spec.dof_per_voxel else f"estimated from the {dof.method}"
+    return (
+        f"The {_in_words([modality.name for modality in group.modalities])} data were "
+        f"{_in_words(steps)}, with {dof.per_voxel:.2g} degrees of freedom for each "
+        f"{masked.space.element[0]}, as {origin}."
+    )
+
+
+def _preparation(fusion: Fusion) -> Iterator[str]:
+    inputs = fusion.inputs
+    if n_missing := int(np.isnan(fusion.model.residual_std_).sum()):
+        yield f"Missing scans ({n_missing}) were left out of the likelihood, not imputed."
+    if n_holed := sum(count > 0 for each in inputs.modalities for count in each.n_filled.values()):
+        yield (
+            f"In {counted(n_holed, 'scan')}, places within the mask that lacked data took the mean "
+            "of the other participants."
+        )
+    if removed := inputs.spec.remove_confounds:
+        yield f"The effects of {_in_words(removed)} were regressed out of the data beforehand."
+    yield "The data were demeaned over participants, and their noise variance was normalised."
+
+
+def _model(fusion: Fusion) -> Iterator[str]:
+    model = fusion.model
+    noise = "scan" if model.noise == "subject" else "modality"
+    shared = " (shared within groups of repeated measurements)" if model.repeated_measures else ""
+    yield (
+        f"In the model, {STRUCTURES[model.structure]}, each source was a mixture of "
+        f"{model.n_gaussians} Gaussians, and each {noise} had its own noise level{shared}."
+    )
+    starts = f"the best of {model.n_init} starts" if model.n_init > 1 else "one start"
+    ending = "converged after" if model.converged_ else "was stopped unconverged after"
+    yield (
+        f"Variational Bayes, from {starts} (seed {model.random_state}), {ending} "
+        f"{counted(model.n_iter_, 'iteration')} at a tolerance of {model.tol:g}, and kept "
+        f"{model.n_components_} of at most {counted(model.max_components_, 'component')}."
+    )
+    if np.isfinite(fusion.stability).any():
+        yield (
+            "Stability was measured as the correlation of each component's maps between "
+            "independent fits to two random halves of the participants."
+        )
+
+
+def _associations(fusion: Fusion) -> Iterator[str]:
+    spec = fusion.inputs.spec
+    if not (wanted := spec.associations) or not fusion.names:
+        return
+    confounds = list(dict.fromkeys([*wanted.confounds, *spec.remove_confounds]))
+    adjusted = f", adjusted for {_in_words(confounds)}," if confounds else ""
+    within = f" within levels of {wanted.blocks}" if wanted.blocks else ""
+    whole = f" that kept each {wanted.families} together" if wanted.families else ""
+    yield (
+        f"Each subject course was tested against {_in_words(wanted.variables)} in linear "
+        f"models{adjusted} with {wanted.n_permutations:,} Freedman-Lane permutations"
+        f"{within}{whole}, two-sided, and with the family-wise error controlled over all "
+        "components and variables (Winkler et al., 2014)."
+    )

@@ -1,0 +1,131 @@
+"""`fusion-tools apply`: new participants' courses under a stored model."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from fusion_app.errors import BadDataError, CannotWriteError, UsageError, listing
+from fusion_app.inputs.labels import participant_ids
+from fusion_app.inputs.maps.assembly import ModalityData
+from fusion_app.inputs.maps.cohort import GroupSources, find_sources
+from fusion_app.inputs.maps.grids import check_space
+from fusion_app.inputs.maps.sources import Source
+from fusion_app.inputs.spaces import ColumnSpace
+from fusion_app.inputs.variables import read_variables
+from fusion_app.models.linked_ica import LinkedICA
+from fusion_app.outputs.linked_ica import write_courses, write_predictions
+from fusion_app.outputs.linked_ica_model import StoredFusion, StoredModality, load_fusion
+from fusion_app.outputs.names import output_name
+from fusion_app.outputs.provenance import versions
+from fusion_app.spec.linked_ica import Group, LinkedIcaSpec, Modality
+from fusion_app.workflows.linked_ica.gathering import assembler
+from fusion_app.workflows.run import Run
+
+
+def apply(run: Run, model_file: Path, given: LinkedIcaSpec | None) -> list[str]:
+    """`given` may say where the new files are. Everything else comes from the model."""
+    stored = load_fusion(model_file)
+    name = stored.spec.name
+    if (run.output_dir / output_name("model", name=name)).exists():
+        cause = f'it holds the analysis "{name}", whose subject courses would be overwritten.'
+        raise CannotWriteError(run.output_dir, cause, "Give another OUTPUT_DIR.")
+    model = LinkedICA.from_arrays(stored.estimator_arrays, stored.spec.options)
+    groups = _groups(stored, given)
+    labels, sources = find_sources(groups, run.dataset, run.notices, optional=True)
+    for group, own in zip(groups, sources, strict=True):
+        for source in own:
+            _check(run, group, source, stored.modalities[source.name])
+    run.open_folders()
+    data = [
+        [_assemble(run, group, source, labels, stored.modalities[source.name]) for source in own]
+        for group, own in zip(groups, sources, strict=True)
+    ]
+    modalities = [modality for group in data for modality in group]
+    rows = [row for row, label in enumerate(labels) if any(label in m.n_filled for m in modalities)]
+    if not rows:
+        raise BadDataError(run.dataset.root, "every scan is all zero or NaN.", "Check the files.")
+    scored = [labels[row] for row in rows]
+    chosen = slice(None) if scored == labels else rows
+    with run.fitting(model_file):
+        scores = model.score_participants(
+            [[m.values[chosen] if m.n_filled else None for m in group] for group in data],
+            resources=run.resources,
+        )
+    with run.publishing(f"group_desc-{name}") as batch:
+        write_courses(batch, name, scored, scores.courses, scores.std)
+        if (given or stored.spec).predict_missing:
+            write_predictions(batch, name, model, scored, scores.courses, modalities)
+        record = {
+            "Method": "Linked ICA: new participants scored with a stored model",
+            "Model": model_file.absolute(),
+            "Missing": {
+                m.name: participant_ids(label for label in labels if label not in m.n_filled)
+                for m in modalities
+            },
+            "Warnings": run.notices.warnings,
+            "Notes": run.notices.notes,
+            "Versions": versions(),
+            "Sources": sorted(
+                {
+                    run.dataset.shown(s.file.path)
+                    for m in modalities
+                    for s in m.source.scans.values()
+                }
+            ),
+        }
+        batch.json(output_name("decomposition", name=name), record)
+    return [str(run.output_dir / output_name("mixing", name=name))]
+
+
+def _groups(stored: StoredFusion, given: LinkedIcaSpec | None) -> list[Group]:
+    """The model's groups, with the given spec's sources where it has them."""
+    elsewhere = {m.name: m for g in (given.groups or [] if given else []) for m in g.modalities}
+    if unknown := elsewhere.keys() - stored.modalities.keys():
+        raise UsageError(
+            "--spec",
+            f"the model has no modality {listing(sorted(unknown))}.",
+            f"Use its names: {listing(stored.modalities, 50)}.",
+        )
+
+    def located(modality: Modality) -> Modality:
+        modality = elsewhere.get(modality.name, modality)
+        space = stored.modalities[modality.name].masked.space
+        if modality.table and isinstance(space, ColumnSpace):
+            return modality.model_copy(update={"columns": list(space.names)})
+        return modality
+
+    return [
+        group.model_copy(update={"modalities": list(map(located, group.modalities))})
+        for group in stored.spec.groups or []
+    ]
+
+
+def _check(run: Run, group: Group, source: Source, stored: StoredModality) -> None:
+    if source.absence:
+        run.notices.warn(f"Everyone is scored without {source.name}: {source.absence.cause}")
+    for entity in ("space", "hemi"):
+        new, old = source.entities.get(entity), stored.entities.get(entity)
+        if new and old and new != old:
+            cause = f"its maps have {entity}-{new}, and the model's had {entity}-{old}."
+            raise BadDataError(source.key, cause, f"Select maps with {entity}-{old}.")
+    may_resample = bool(group.resolution)
+    check_space(source, stored.masked.space, may_resample=may_resample, notices=run.notices)
+
+
+def _assemble(
+    run: Run, group: Group, source: Source, labels: Sequence[str], stored: StoredModality
+) -> ModalityData:
+    placed = GroupSources(group, [source], stored.masked.space)
+    data = assembler(run).modality(placed, source, labels, stored.masked, stored.filler)
+    if (removal := stored.removal) and data.n_filled:
+        confounds = read_variables(
+            run.dataset,
+            [*removal.categorical, *removal.continuous],
+            labels,
+            run.notices,
+            categorical=removal.categorical,
+            continuous=removal.continuous,
+            must_vary=False,
+        )
+        with run.fitting(f'"remove_confounds" of {source.key}'):
+            removal.apply(data.values, list(confounds.values()), participant_ids(labels))
+    return data

@@ -1,0 +1,54 @@
+"""`fusion-tools compare`: the three structures on the same data, ranked by free energy."""
+
+from typing import Any
+
+from sklearn.base import clone
+
+from fusion_app.outputs.names import output_name
+from fusion_app.spec.linked_ica import LinkedIcaSpec
+from fusion_app.workflows.linked_ica.gathering import gather, plan
+from fusion_app.workflows.linked_ica.group import fit
+from fusion_app.workflows.listing import aligned
+from fusion_app.workflows.run import Run
+
+STRUCTURES = ("tensor", "flat", "concatenated")
+DESCRIPTIONS = {
+    "free_energy": "A lower bound on the log evidence; higher is better.",
+    "difference": "The free energy less the best one's.",
+    "spread_of_starts": "The range of the free energy over n_init starts; n/a for one start.",
+}
+
+
+def compare(run: Run, spec: LinkedIcaSpec) -> list[str]:
+    planned = plan(run, spec)
+    inputs = gather(run, planned)
+    rows: list[dict[str, Any]] = []
+    for structure in STRUCTURES:
+        estimator = clone(planned.estimator).set_params(structure=structure)
+        model = fit(run.within(structure), inputs, estimator)
+        starts = model.start_free_energies_
+        rows.append(
+            {
+                "structure": structure,
+                "free_energy": float(model.free_energy_[-1]),
+                "difference": 0.0,
+                "spread_of_starts": float(starts.max() - starts.min()) if len(starts) > 1 else None,
+                "n_components": model.n_components_,
+                "iterations": model.n_iter_,
+                "converged": model.converged_,
+            }
+        )
+    rows.sort(key=lambda row: -row["free_energy"])
+    for row in rows:
+        row["difference"] = row["free_energy"] - rows[0]["free_energy"]
+    name = output_name("comparison", name=spec.name)
+    with run.publishing(f"comparison_desc-{spec.name}") as batch:
+        batch.table(name, {key: [row[key] for row in rows] for key in rows[0]}, DESCRIPTIONS)
+    shown = [
+        (r["structure"], f"{r['free_energy']:.1f}", f"{r['difference']:.1f}", r["n_components"])
+        for r in rows
+    ]
+    lines = aligned([("structure", "free energy", "difference", "components"), *shown])
+    if all(len(group.modalities) == 1 for group in inputs.groups):
+        lines.append("No group has several modalities, so tensor and flat are the same model.")
+    return [*lines, str(run.output_dir / name)]

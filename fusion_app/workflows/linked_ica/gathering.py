@@ -1,0 +1,135 @@
+"""From the spec to the matrices that are fitted. Whatever can be refused early is."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fusion_app.errors import BadDataError, FusionError, UsageError, counted
+from fusion_app.inputs.labels import match_labels, participant_ids
+from fusion_app.inputs.maps.assembly import Assembler
+from fusion_app.inputs.maps.cohort import Cohort, find_cohort, require_linked
+from fusion_app.inputs.variables import participants_in_table, read_variables
+from fusion_app.outputs.fusion import FusionInputs
+from fusion_app.spec.linked_ica import LinkedIcaSpec
+from fusion_app.stats.associations import check_design
+from fusion_app.stats.confounds import check_confounds, remove_confounds
+from fusion_app.stats.variables import Variable
+from fusion_app.workflows.linked_ica.discovery import with_groups
+from fusion_app.workflows.run import Run
+
+MIN_PARTICIPANTS = 3
+# Unlike the estimator's default; docs/models/linked-ica.md has the measurements behind it.
+DEFAULT_OPTIONS = {"noise": "modality"}
+
+
+@dataclass(frozen=True)
+class Plan:
+    """An analysis whose options, files and variables have been checked, with no map read yet."""
+
+    spec: LinkedIcaSpec
+    estimator: Any
+    cohort: Cohort
+    variables: Mapping[str, Variable]
+
+
+def plan(run: Run, spec: LinkedIcaSpec) -> Plan:
+    estimator = run.estimator(spec, **DEFAULT_OPTIONS)
+    spec, groups = with_groups(run, spec)
+    run.progress("Finding files", 0, None)
+    cohort = find_cohort(groups, run.dataset, run.notices).applying(spec.missing)
+    require_linked(cohort, groups)
+    _check_size(cohort, estimator)
+    return Plan(spec, estimator, _with_absentees(run, cohort), _variables(run, spec, cohort))
+
+
+def gather(run: Run, planned: Plan) -> FusionInputs:
+    spec = planned.spec
+    run.open_folders()
+    cohort, groups = assembler(run).assemble(planned.cohort, spec.missing)
+    variables = planned.variables
+    if cohort.labels != planned.cohort.labels:
+        _check_size(cohort, planned.estimator)
+        variables = _variables(run, spec, cohort)
+    removals = {}
+    if removed := [variables[name] for name in spec.remove_confounds]:
+        for modality in (each for group in groups for each in group.modalities):
+            with run.fitting(f'"remove_confounds" of {modality.source.key}'):
+                who = participant_ids(cohort.labels)
+                removals[modality.name] = remove_confounds(modality.values, removed, who)
+    dof = list(run.each("Estimating smoothness", lambda group: group.degrees_of_freedom(), groups))
+    return FusionInputs(spec, cohort, groups, dof, variables, removals)
+
+
+def assembler(run: Run) -> Assembler:
+    return Assembler(run.cache_dir, run.resources.n_threads, run.progress, run.notices)
+
+
+def association_design(spec: LinkedIcaSpec, variables: Mapping[str, Variable]) -> dict[str, Any]:
+    """The arguments that `check_design` and `association_tests` share."""
+    wanted = spec.associations
+    assert wanted is not None
+    return {
+        "variables": [variables[name] for name in wanted.variables],
+        "confounds": [variables[name] for name in wanted.confounds],
+        "removed": [variables[name] for name in spec.remove_confounds],
+        "blocks": variables.get(wanted.blocks or ""),
+        "families": variables.get(wanted.families or ""),
+    }
+
+
+def _check_size(cohort: Cohort, estimator: Any) -> None:
+    count = len(cohort.labels)
+    if count < MIN_PARTICIPANTS:
+        raise BadDataError(
+            "the cohort",
+            f"it has {counted(count, 'participant')}, and Linked ICA needs {MIN_PARTICIPANTS}.",
+            'Check --participant-label and "missing". --dry-run shows who has which scans.',
+        )
+    if (estimator.n_components or 0) > count - 2:
+        raise UsageError(
+            "options.n_components",
+            f"it is {estimator.n_components}, and {count} participants allow at most {count - 2}.",
+            f"Use {count - 2} or fewer, or leave it out.",
+        )
+
+
+def _variables(run: Run, spec: LinkedIcaSpec, cohort: Cohort) -> dict[str, Variable]:
+    wanted = spec.associations
+    names: Sequence[str] = [*(wanted.columns if wanted else []), *spec.remove_confounds]
+    if not names:
+        return {}
+    variables = read_variables(
+        run.dataset,
+        list(dict.fromkeys(names)),
+        cohort.labels,
+        run.notices,
+        categorical=[*spec.categorical, *(wanted.categorical_columns if wanted else [])],
+        continuous=wanted.continuous if wanted else (),
+    )
+    if wanted:
+        with run.fitting("associations"):
+            check_design(**association_design(spec, variables))
+    if removed := [variables[name] for name in spec.remove_confounds]:
+        for _, source in cohort.sources():
+            present = np.array([label in source.scans for label in cohort.labels])
+            with run.fitting(f'"remove_confounds" of {source.key}'):
+                check_confounds(removed, present, participant_ids(cohort.labels))
+    return variables
+
+
+def _with_absentees(run: Run, cohort: Cohort) -> Cohort:
+    """Count those in participants.tsv who have no scan as left out."""
+    if run.dataset.filters.participants:
+        return cohort
+    try:
+        listed = participants_in_table(run.dataset)
+        found = match_labels(listed, [*cohort.labels, *cohort.left_out], "the data")
+    except FusionError as error:
+        run.notices.warn(f"{error.where}: {error.cause} It was not checked against the scans.")
+        return cohort
+    absent = {
+        label: "in participants.tsv, but has no scan" for label in listed if label not in found
+    }
+    return replace(cohort, left_out={**cohort.left_out, **absent})

@@ -1,0 +1,100 @@
+"""The group level: the fusion."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fusion_app.errors import listing
+from fusion_app.outputs import linked_ica as outputs
+from fusion_app.outputs.fusion import Fusion, FusionInputs
+from fusion_app.outputs.linked_ica_model import store_fusion
+from fusion_app.outputs.names import output_name
+from fusion_app.spec.linked_ica import LinkedIcaSpec
+from fusion_app.stats.associations import association_tests
+from fusion_app.workflows.linked_ica.gathering import association_design, gather, plan
+from fusion_app.workflows.run import Run
+
+
+def group(run: Run, spec: LinkedIcaSpec) -> list[str]:
+    planned = plan(run, spec)
+    inputs = gather(run, planned)
+    model = fit(run, inputs, planned.estimator)
+    fusion = Fusion(
+        inputs, model, _stability(run, inputs, model), _associations(run, inputs, model)
+    )
+    _warn_of_outliers(run, fusion)
+    return [str(_publish(run, fusion))]
+
+
+def demo(bids_dir: Path, seed: int) -> dict[str, Any]:
+    """Simulate a data set, and return its spec."""
+    from fusion_app.simulate.cohort import write_cohort
+
+    return write_cohort(bids_dir, seed=seed).spec
+
+
+def fit(run: Run, inputs: FusionInputs, estimator: Any) -> Any:
+    names = listing((modality.name for modality in inputs.modalities), 50)
+    with run.fitting(f"the modalities {names}"):
+        return estimator.fit(
+            inputs.arrays, inputs.dof_per_voxel, resources=run.resources, progress=run.progress
+        )
+
+
+def _stability(run: Run, inputs: FusionInputs, model: Any) -> Any:
+    from fusion_app.models.linked_ica import split_half_reproducibility
+
+    if not inputs.spec.split_half:
+        return np.full(model.n_components_, np.nan)
+    with run.fitting("the halves of the cohort"):
+        return split_half_reproducibility(
+            model, inputs.arrays, resources=run.resources, progress=run.progress
+        )
+
+
+def _associations(run: Run, inputs: FusionInputs, model: Any) -> Any:
+    if inputs.spec.associations is None:
+        return None
+    with run.fitting("associations"):
+        return association_tests(
+            model.subject_courses_,
+            **association_design(inputs.spec, inputs.variables),
+            n_permutations=inputs.spec.associations.n_permutations,
+            random_state=model.random_state or 0,
+            progress=run.progress,
+        )
+
+
+def _warn_of_outliers(run: Run, fusion: Fusion) -> None:
+    labels, modalities = fusion.inputs.cohort.labels, fusion.inputs.modalities
+    scans = [
+        f"sub-{labels[row]} ({modalities[column].name})"
+        for row, column in np.argwhere(fusion.outlying)
+    ]
+    if scans:
+        run.notices.warn(f"The model fits these scans far worse than the rest: {listing(scans)}.")
+    pairs = zip(fusion.names, fusion.dominated_by, strict=True)
+    if dominated := [f"{name} (sub-{label})" for name, label in pairs if label]:
+        run.notices.warn(
+            f"One participant dominates {listing(dominated)}. Look at their scans before you "
+            "interpret these components."
+        )
+
+
+def _publish(run: Run, fusion: Fusion) -> Path:
+    from fusion_app.reports.linked_ica import group_report
+
+    inputs, model, name = fusion.inputs, fusion.model, fusion.inputs.spec.name
+    report = output_name("group_report", name=name)
+    with run.publishing(f"group_desc-{name}") as batch:
+        maps = list(zip(inputs.modalities, model.z_maps_, strict=True))
+        list(run.each("Writing maps", lambda pair: outputs.write_maps(batch, fusion, *pair), maps))
+        outputs.write_tables(batch, fusion, run.dataset)
+        if inputs.spec.predict_missing:
+            courses, labels = model.subject_courses_, inputs.cohort.labels
+            outputs.write_predictions(batch, name, model, labels, courses, inputs.modalities)
+        store_fusion(batch.path(output_name("model", name=name)), fusion)
+        outputs.write_records(batch, fusion, run.dataset, run.notices)
+        batch.text(report, group_report(fusion, run.dataset, run.notices, run.each))
+    return run.output_dir / report
