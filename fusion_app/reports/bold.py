@@ -15,7 +15,7 @@ from fusion_app.reports.charts import COLOURS, GREY, chart, shortened
 from fusion_app.reports.page import render
 from fusion_app.reports.painters import ColourScale, painter_for
 
-MARGINS = (44, 36)
+MARGINS = (46, 40)
 COURSE_SIZE, SPECTRUM_SIZE = (640, 160), (360, 160)
 LEGEND_ROOM = 0.25
 
@@ -96,7 +96,7 @@ def time_course_chart(
         axes.set(xlabel="Time (s)" if t_r else "Volume", ylabel=unit, xmargin=0)
         _legend(axes)
 
-    return chart(draw, description, COURSE_SIZE, (MARGINS[0] + 12 * bool(unit), MARGINS[1]))
+    return chart(draw, description, COURSE_SIZE, (MARGINS[0] + 20 * bool(unit), MARGINS[1]))
 
 
 def spectrum_chart(courses: Mapping[str, Array], t_r: float | None, description: str) -> Markup:

@@ -32,7 +32,7 @@ class Bold(Section):
     high_pass: Annotated[float, Field(ge=0)] | None = None
     """The high-pass cut-off in Hz. The default is 0.01, and 0 turns the filter off."""
     confounds: list[Text] = Field(default_factory=list)
-    """Columns of each run's confounds table to regress out. * stands for any text."""
+    """Columns of each run's confounds table to regress out, with * and ? as wildcards."""
     confounds_table: Text | None = None
     """A pattern of the confounds tables, where they do not have fMRIPrep's names."""
     events: Text | None = None

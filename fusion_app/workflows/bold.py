@@ -1,5 +1,6 @@
 """What the workflows of the BOLD models share: selecting, cleaning and pooling runs."""
 
+from collections import Counter
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
@@ -73,6 +74,7 @@ def select_runs(
         run.notices.note(f"To keep the runs in step, each loses its first {max(dropped)} volumes.")
         settings = spec.bold.model_copy(update={"dummy_scans": max(dropped)})
         selection = _open_runs(run, files, finder, settings)
+    _check_shared_tables(selection.runs, spec.bold, run.notices)
     selection.general = Notices(list(run.notices.warnings), list(run.notices.notes))
     for bold in selection.runs:
         if check and isinstance(outcome := attempt(bold.path, check, bold), FusionError):
@@ -99,13 +101,25 @@ def _open_runs(
     return selection
 
 
+def _check_shared_tables(runs: list[BoldRun], settings: Bold, notices: Notices) -> None:
+    """A pattern that is too loose would give a run another's table, and no other sign."""
+    for role, key in (("confounds", "confounds_table"), ("events", "events")):
+        tables = Counter(getattr(bold.files, role) for bold in runs if getattr(settings, key))
+        for path in [path for path, count in tables.items() if path and count > 1][:1]:
+            cause = f"{path} serves {tables[path]} runs."
+            remedy = "give the pattern a {subject} or * wherever the pattern of the runs has one."
+            if role == "confounds":
+                raise UsageError(f"bold.{key}", cause, f"Each run needs its own: {remedy}")
+            notices.warn(f"bold.{key}: {cause} If their timing differs, {remedy}")
+
+
 def announce_failures(run: Run, selection: Selection) -> None:
     for failure in selection.failures:
         run.notices.warn(failure.describe())
 
 
 def clean_runs(run: Run, selection: Selection) -> None:
-    """Open the folders, bring every run into the cache, and fill `selection.summaries`."""
+    """Open the folders, and bring every run into the cache."""
 
     def cleaned(bold: BoldRun) -> RunSummary | FusionError:
         return attempt(bold.path, summarise_run, bold, run.cache_dir)
@@ -115,16 +129,16 @@ def clean_runs(run: Run, selection: Selection) -> None:
     each_needs = COPIES_WHILE_CLEANING * max(bold.megabytes for bold in runs)
     fitting = int((run.resources.mem_mb - BASE_MEGABYTES) / each_needs)
     n_threads = max(1, min(run.resources.n_threads, fitting, len(runs)))
+    found = []
     run.progress("Cleaning runs", 0, len(runs))
     with threadpool_limits(run.resources.n_threads // n_threads):
         for index, outcome in enumerate(map_in_order(cleaned, runs, n_threads)):
             if isinstance(outcome, FusionError):
                 selection.fail(runs[index], outcome)
             else:
-                selection.summaries[runs[index].path] = outcome
+                found.append((runs[index].label, outcome.warnings))
             run.progress("Cleaning runs", index + 1, len(runs))
     selection.require_runs()
-    found = [(bold.label, selection.summaries[bold.path].warnings) for bold in selection.runs]
     for text in grouped_warnings(found):
         run.notices.warn(text)
     announce_failures(run, selection)

@@ -142,7 +142,7 @@ def _page_notices(own: Selection, said: Sequence[tuple[Job, Notices]]) -> Notice
     notes = dict.fromkeys(note for _, notices in said for note in notices.notes)
     failures = [failure.describe() for failure in own.failures]
     return Notices(
-        [*failures, *own.general.warnings, *grouped_warnings(warnings)],
+        list(dict.fromkeys([*failures, *own.general.warnings, *grouped_warnings(warnings)])),
         [*own.general.notes, *notes],
     )
 

@@ -40,7 +40,7 @@ def test_planted_networks_come_back_through_the_group_path(tmp_path):
     task = task_regressors(bold, run.notices)
     assert np.abs(correlate_rows(task.to_numpy().T, courses.T)).max(axis=1).min() > 0.9
     with group.mapped() as arrays:
-        np.testing.assert_array_equal(arrays[0], group.load(bold))
+        np.testing.assert_array_equal(arrays[1], group.load(group.runs[1]))
         assert not arrays[0].flags.writeable
     assert run.notices.warnings == []
     assert "80 volumes; repetition time 2 s" in cleaning_sentence(group.runs)

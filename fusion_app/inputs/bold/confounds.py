@@ -40,7 +40,7 @@ def confound_columns(
     """The wanted columns over the volumes kept, without those that are constant there."""
     names: list[str] = []
     for name in wanted:
-        if "*" not in name:
+        if name in table.columns or not {"*", "?"} & set(name):
             names.append(table.column_name(name))
         elif matches := [column for column in table.columns if fnmatchcase(column, name)]:
             names += matches

@@ -1,6 +1,7 @@
 """Events tables as they really are, and the task regressors that they give."""
 
 import warnings
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -70,7 +71,12 @@ def _trial_types(table: Table, column: str | None, notices: Notices) -> list[str
         return [UNNAMED_TYPE] * len(table)
     # Not `Table.text`: "NULL" and "-" are names that experiments give to conditions.
     cells = table.columns[name]
-    return [None if cell.lower() in NO_TYPE else " ".join(cell.split()) for cell in cells]
+    types = [None if cell.lower() in NO_TYPE else " ".join(cell.split()) for cell in cells]
+    distinct = sorted(set(filter(None, types)))
+    folded = Counter(text.casefold() for text in distinct)
+    if alike := [text for text in distinct if folded[text.casefold()] > 1]:
+        notices.warn(f"The trial types {listing(alike)} differ only in case, and are kept apart.")
+    return types
 
 
 def read_events(run: BoldRun, notices: Notices) -> pd.DataFrame:

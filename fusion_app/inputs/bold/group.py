@@ -11,7 +11,7 @@ import numpy as np
 from fusion_app.compute.arrays import Array, Mask
 from fusion_app.errors import BadDataError, counted, listing
 from fusion_app.files import writing_to
-from fusion_app.inputs.bold.cleaning import load_run
+from fusion_app.inputs.bold.cleaning import load_run, summarise_run
 from fusion_app.inputs.bold.runs import BoldRun
 from fusion_app.inputs.bold.selection import Selection
 from fusion_app.inputs.entities import shared_entities
@@ -72,11 +72,12 @@ class BoldGroup:
         with writing_to(self.cache_dir):
             scratch = tempfile.TemporaryDirectory(dir=self.cache_dir, ignore_cleanup_errors=True)
         with scratch as folder:
-            paths = [Path(folder, f"{index}.npy") for index in range(len(self))]
-            for path, data in zip(paths, self, strict=True):
-                with writing_to(path):
-                    np.save(path, data)
-            yield [np.load(path, mmap_mode="r") for path in paths]
+            path = Path(folder, "runs")  # One file, since each map holds a descriptor open.
+            with writing_to(path), path.open("wb") as file:
+                for data in self:
+                    file.write(np.ascontiguousarray(data).data)
+            rows = np.memmap(path, np.float32, "r").reshape(-1, self.masked.size)
+            yield np.split(rows, np.cumsum([run.n_volumes for run in self.runs])[:-1])
 
 
 def require_common_space(runs: Sequence[BoldRun], notices: Notices) -> None:
@@ -109,37 +110,35 @@ def _described(run: BoldRun) -> str:
 
 def pool(selection: Selection, cache_dir: Path, notices: Notices) -> BoldGroup:
     """The cleaned runs as a group. A run that lacks most of the others' mask fails."""
-    masks = {path: summary.masked.mask for path, summary in selection.summaries.items()}
-    votes = sum(masks[run.path].astype(np.int32) for run in selection.runs)
-    usual: Mask = np.asarray(2 * votes > len(selection.runs))
-    coverage = {
-        run.path: masks[run.path][usual].sum() / max(usual.sum(), 1) for run in selection.runs
-    }
+    # Summaries are read from the cache in each pass, so that memory does not grow with the runs.
+    votes = np.zeros(selection.runs[0].space.size, dtype=np.int32)
     for run in selection.runs:
-        if coverage[run.path] < MIN_COVERAGE:
-            cause = f"it has data in only {coverage[run.path]:.0%} of the mask that most runs fill."
+        votes += summarise_run(run, cache_dir).masked.mask
+    usual: Mask = 2 * votes > len(selection.runs)
+    n_usual = max(int(usual.sum()), 1)
+    common, total = np.ones(len(usual), dtype=bool), np.zeros(len(usual))
+    coverages, dofs = [], []
+    for run in selection.runs:
+        summary = summarise_run(run, cache_dir)
+        if (coverage := summary.masked.mask[usual].sum() / n_usual) < MIN_COVERAGE:
+            cause = f"it has data in only {coverage:.0%} of the mask that most runs fill."
             selection.fail(run, BadDataError(run.path, cause, "Check its mask and its alignment."))
+            continue
+        common &= summary.masked.mask
+        total += summary.masked.unmask(summary.mean)
+        coverages.append(coverage)
+        dofs.append(summary.dof_per_voxel)
     selection.require_runs()
     runs = list(selection.runs)
-    common = np.ones(len(usual), dtype=bool)
-    for run in runs:
-        common &= masks[run.path]
     if not common.any():
         remedy = "Check their masks and their alignment."
         raise BadDataError("the runs", "there is no place in which all have data.", remedy)
     if lost := int(np.count_nonzero(usual & ~common)):
-        worst = min(runs, key=lambda run: coverage[run.path])
-        (notices.warn if lost > NOTABLE_LOSS * usual.sum() else notices.note)(
+        worst = runs[np.argmin(coverages)]
+        (notices.warn if lost > NOTABLE_LOSS * n_usual else notices.note)(
             f"The group's mask leaves out {counted(lost, *worst.space.element)} "
-            f"({lost / usual.sum():.1%}) that most runs have and some lack. "
+            f"({lost / n_usual:.1%}) that most runs have and some lack. "
             f"{worst.label} lacks the most."
         )
-    summaries = [selection.summaries[run.path] for run in runs]
-    total = sum(summary.mean[common[summary.masked.mask]] for summary in summaries)
-    return BoldGroup(
-        runs,
-        replace(summaries[0].masked, mask=common),
-        np.asarray(total / len(runs)),
-        float(np.median([summary.dof_per_voxel for summary in summaries])),
-        cache_dir,
-    )
+    masked = replace(summary.masked, mask=common)
+    return BoldGroup(runs, masked, total[common] / len(runs), float(np.median(dofs)), cache_dir)

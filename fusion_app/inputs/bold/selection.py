@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import NamedTuple, Self
 
 from fusion_app.errors import FusionError, counted, listing
-from fusion_app.inputs.bold.cleaning import RunSummary
 from fusion_app.inputs.bold.patterns import keyed
 from fusion_app.inputs.bold.runs import BoldRun, run_label
 from fusion_app.inputs.entities import BidsFile
@@ -36,14 +35,11 @@ class Selection:
     ----------
     general : Notices
         What was said while the runs were found, which holds for every participant.
-    summaries : dict
-        For each run's path, its summary, once the runs have been cleaned.
     """
 
     runs: list[BoldRun]
     failures: list[Failure] = field(default_factory=list)
     general: Notices = field(default_factory=Notices)
-    summaries: dict[Path, RunSummary] = field(default_factory=dict)
 
     @property
     def subjects(self) -> list[str]:

@@ -18,7 +18,7 @@ def test_cleaning_agrees_with_nilearn_and_counts_what_it_removes(tmp_path):
     motion = np.random.default_rng(1).normal(size=(40, 2)).round(4)
     unsteady = {f"non_steady_state_outlier0{k}": np.eye(40)[row] for k, row in enumerate((0, 1, 9))}
     with_confounds(tmp_path, a1=motion[:, 0], a2=motion[:, 1], a3=motion.sum(1), **unsteady)
-    bold = only_run(tmp_path, confounds=["a*", "non_steady_state_outlier00"], high_pass=0.03)
+    bold = only_run(tmp_path, confounds=["a?", "non_steady_state_outlier00"], high_pass=0.03)
     kept = noise().reshape(-1, 40).T[2:].astype(float)
     expected = signal.clean(
         kept - kept.mean(axis=0),

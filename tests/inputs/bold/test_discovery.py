@@ -132,3 +132,13 @@ def test_refusals_come_before_the_data_are_read(tmp_path, run, settings, error, 
 def test_voxel_size_follows_the_axes_of_the_file(tmp_path):
     save_run(preprocessed(tmp_path), affine=np.eye(4)[:, [2, 0, 1, 3]])
     assert only_run(tmp_path, voxel_size=[4, 5, 6]).space.voxel_size.tolist() == [5, 6, 4]
+
+
+def test_one_table_for_several_runs_does_not_pass_unsaid(tmp_path):
+    for number in (1, 2):
+        save_run(preprocessed(tmp_path, entities=f"task-a_run-{number}_{MNI}"))
+    save_text(tmp_path / "logs/01/first.txt", "".join(f"{row**2}.5\n" for row in range(40)))
+    pattern = "logs/{subject}/*.txt"
+    assert "serves 2 runs" in selected(tmp_path, events=pattern)[1].warnings[0]
+    with pytest.raises(UsageError, match="serves 2 runs"):
+        selected(tmp_path, confounds_table=pattern, confounds=["1"])

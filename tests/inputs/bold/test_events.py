@@ -68,3 +68,9 @@ def test_bad_events_are_an_error_or_else_a_warning(tmp_path, rows, message):
         read_events(bold, notices)
     assert task_regressors(bold, notices).shape == (40, 0)
     assert message in notices.warnings[0]
+
+
+def test_trial_types_that_differ_in_case_are_pointed_out(tmp_path):
+    notices = Notices()
+    read_events(run_with(tmp_path, "1\t1\tFace\n9\t1\tface\n20\t1\thouse\n"), notices)
+    assert "Face, face differ only in case" in notices.warnings[0]
