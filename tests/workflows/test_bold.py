@@ -9,6 +9,7 @@ from fusion_app.inputs.bold import load_run, task_regressors
 from fusion_app.models.pica import ConcatenatedICA
 from fusion_app.outputs.model_file import read_model
 from fusion_app.reports.bold import cleaning_sentence, spectrum_chart
+from fusion_app.reports.painters import painter_for
 from fusion_app.simulate.bold import write_bold_dataset
 from fusion_app.stats.components import correlate_rows, recovery
 from fusion_app.workflows import bold_jobs, bold_outputs
@@ -181,3 +182,4 @@ def test_a_run_with_a_wrong_header(real_data, tmp_path):
     assert group.masked.space.voxel_size.tolist() == [4, 4, 6]
     assert 15_000 < group.masked.size < 25_000
     assert group.runs[0].n_removed == 4
+    assert not painter_for(group.masked, group.mean, group.template).on_template

@@ -10,6 +10,7 @@ from PIL import Image
 from fusion_app.compute.arrays import Array
 from fusion_app.inputs.resampling import mni_brain, mni_template
 from fusion_app.inputs.spaces import MaskedSpace, VolumeSpace
+from fusion_app.inputs.spaces.volume import ALIGNED
 from fusion_app.reports.page import fragment, picture_of
 from fusion_app.reports.painters.base import ColourScale, side_by_side, write_on
 
@@ -74,8 +75,10 @@ class VolumePainter:
         flat = np.flatnonzero(np.ptp(indices, axis=0) == 0)
         self._flat_axis = int(flat[-1]) if len(flat) else None
         brain = mni_brain(self._space, template) if self._flat_axis is None else None
+        # A head in the scanner's coordinates, or in none, overlaps the template well enough too.
+        may_be_mni = self._space.xform_code >= ALIGNED
         self.on_template = brain is not None and (
-            template is not None or brain[masked.mask].mean() >= MIN_MASK_IN_BRAIN
+            template is not None or (may_be_mni and brain[masked.mask].mean() >= MIN_MASK_IN_BRAIN)
         )
         if self.on_template:
             grid, intensities = mni_template()
