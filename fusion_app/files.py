@@ -3,6 +3,7 @@
 import codecs
 import json
 import os
+import re
 import uuid
 from collections import Counter
 from collections.abc import Iterator
@@ -20,6 +21,9 @@ BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+NOT_UTF8 = re.compile("[\udc80-\udcff]+")
+# Western words never have this many accented letters in a row. Cyrillic or Chinese ones do.
+OTHER_ALPHABET = re.compile("[\udca1-\udcff]{5}")
 # Unlocked git-annex files and Git LFS files hold these few bytes until they are fetched.
 ANNEX_POINTER = b"/annex/objects/"
 LFS_POINTER = b"version https://git-lfs"
@@ -62,21 +66,29 @@ def _encoding(content: bytes) -> str:
         return "utf-16-le"
     if start[::2].count(0) > len(start) / 4:
         return "utf-16-be"
-    try:
-        content.decode("utf-8")
-    except UnicodeDecodeError:
-        return "cp1252"
     return "utf-8"
+
+
+def _decode(content: bytes) -> str | None:
+    """Bytes that are not UTF-8 are read as Windows-1252, since files get edited in both."""
+
+    def as_western(match: re.Match[str]) -> str:
+        return match[0].encode("utf-8", "surrogateescape").decode("cp1252")
+
+    encoding = _encoding(content)
+    try:
+        if encoding != "utf-8":
+            return content.decode(encoding)
+        text = content.decode(encoding, "surrogateescape")
+        return None if OTHER_ALPHABET.search(text) else NOT_UTF8.sub(as_western, text)
+    except UnicodeDecodeError:
+        return None
 
 
 def read_text(path: Path, refusal: type[FusionError] = BadDataError) -> str:
     """The file's text in UTF-8, UTF-16, UTF-32 or Windows-1252, with plain line feeds."""
     require_file(path)
-    content = path.read_bytes()
-    try:
-        text = content.decode(_encoding(content))
-    except UnicodeDecodeError:
-        text = None
+    text = _decode(path.read_bytes())
     if text is None or "\0" in text.rstrip("\0"):
         raise refusal(
             path,
@@ -84,8 +96,32 @@ def read_text(path: Path, refusal: type[FusionError] = BadDataError) -> str:
             "Save it as UTF-8 text. From a spreadsheet, save as CSV or tab-separated text.",
         )
     text = text.replace("\ufeff", "").rstrip("\0\x1a")
-    # Beside line feeds, a CR is a stray one or half of a CRLF. Without them, it ends the line.
-    return text.replace("\r", "" if "\n" in text.rstrip() else "\n")
+    # A CR is half of a CRLF or a stray one, unless it is what ends most lines.
+    ends_lines = len(re.findall(r"\r(?![\r\n\t,;])", text)) > text.count("\n") or "\n" not in text
+    return re.sub(r"\r\n?", "\n", text) if ends_lines else text.replace("\r", "")
+
+
+def _json_remedy(error: json.JSONDecodeError) -> str:
+    before, after = error.doc[: error.pos].rstrip(), error.doc[error.pos :].lstrip()
+    if "escape" in error.msg:
+        return "Write paths with / instead of \\."
+    if after.startswith(("//", "/*", "#")):
+        return "JSON has no comments. Remove it."
+    if after.startswith(tuple("'“”‘’„")):
+        return 'Use straight double quotes: "like this".'
+    if after.startswith(("True", "False", "None")):
+        return "Write true, false and null in lower case."
+    if re.match(r",\s*[}\]]", before[-1:] + after) or re.match(r",\s*[}\]]", after):
+        return "Remove the comma before the closing bracket."
+    if not after:
+        return "The file ends too early. Close every bracket."
+    if "control character" in error.msg or "Unterminated" in error.msg:
+        return "Close the text with a straight double quote, on the same line."
+    if "','" in error.msg:
+        return "A comma or a closing bracket is missing just before this."
+    if error.msg == "Extra data":
+        return "Remove what follows the last closing bracket, or look for one bracket too many."
+    return 'Put keys and text in double quotes, as in {"key": "text", "number": 1.5}.'
 
 
 def read_json(path: Path, refusal: type[FusionError] = BadDataError) -> dict[str, Any]:
@@ -108,8 +144,7 @@ def read_json(path: Path, refusal: type[FusionError] = BadDataError) -> dict[str
         raise refusal(
             f"{path}, line {error.lineno}, column {error.colno}",
             f"broken JSON ({error.msg}) near: {near}",
-            "Look for a missing or extra comma, a comment, or quotes other than straight "
-            "double ones.",
+            _json_remedy(error),
         ) from error
     except RecursionError as error:
         raise refusal(path, "the JSON is nested too deeply.", "Check the file.") from error

@@ -58,7 +58,7 @@ def code_variable(
 
 def _code(cell: str) -> str:
     """The same for cells that mean one level: 1, 01 and 1.0, or Male and male."""
-    whole = re.fullmatch(r"(-?)0*(\d+)(?:[.,]0+)?", cell.strip())
+    whole = re.fullmatch(r"(-?)0*(\d+)(?:[.,]00?|\.0+)?", cell.strip())
     return whole[1] + whole[2] if whole else level_key(cell)
 
 

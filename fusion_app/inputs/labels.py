@@ -14,7 +14,7 @@ def bare_label(text: str) -> str:
 
 def loose_key(label: str) -> str:
     """The same for numbers that differ only as spreadsheets and padding make them differ."""
-    number = re.fullmatch(r"0*(\d+?)(?:[.,]0+)?", label)
+    number = re.fullmatch(r"0*(\d+?)(?:[.,]00?)?", label)
     return number[1] if number else label
 
 

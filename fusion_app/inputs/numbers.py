@@ -1,7 +1,11 @@
 """Numbers as people and spreadsheets spell them."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from fusion_app.compute.arrays import Array
 
 MISSING_CELLS = frozenset({"", "n/a", "na", "nan", "#n/a", "n.a.", "null", "<na>", ".", "-"})
 SPACE_BETWEEN_THOUSANDS = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'’](?=\d{3}(?!\d))")
@@ -13,6 +17,7 @@ def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
     return re.compile(rf"[+-]?(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 
 
+PLAIN = re.compile(r"-?\d+(?:\.\d+)?(?:[eE][+-]?\d+)?", re.ASCII)
 OTHER_MARK = {".": ",", ",": "."}
 PATTERNS = {mark: _number_pattern(mark, other) for mark, other in OTHER_MARK.items()}
 
@@ -40,3 +45,15 @@ def proven_marks(cells: Iterable[str]) -> set[str]:
             if len(values) == 1:
                 marks |= values.keys()
     return marks
+
+
+def plain_numbers(cells: Sequence[str | None]) -> Array | None:
+    """A quick reading of a column that is beyond doubt in digits and decimal points, or None."""
+    given = [cell for cell in cells if cell is not None]
+    if not all(map(PLAIN.fullmatch, given)):
+        return None
+    pointed = [cell for cell in given if "." in cell]
+    if pointed and not any(len(readings(cell)) == 1 for cell in pointed):
+        return None
+    values = np.array([np.nan if cell is None else float(cell) for cell in cells])
+    return None if np.isinf(values).any() else values

@@ -1,10 +1,7 @@
 """The one reader of delimited text: regional tables, participants, confounds and events."""
 
-import csv
-import io
 import re
 import unicodedata
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,17 +14,13 @@ from fusion_app.compute.arrays import Array
 from fusion_app.errors import BadDataError, UsageError, listing, suggestion
 from fusion_app.files import read_text
 from fusion_app.inputs.labels import bare_label
-from fusion_app.inputs.numbers import is_missing, proven_marks, readings
+from fusion_app.inputs.numbers import is_missing, plain_numbers, proven_marks, readings
+from fusion_app.inputs.table_layout import FREESURFER_NAMES, PARTICIPANT_NAMES, find_layout
+from fusion_app.inputs.table_layout import ID_NAMES as ID_NAMES
 
-DELIMITERS = "\t;,| "
-ID_NAMES = re.compile(
-    r"(participant|subject|subj|sub|src.subject)(.?(id|label))?|e?id|[lr]h\.\S+|measure:\S+",
-    re.IGNORECASE,
-)
-SUMMARY_ROWS = frozenset({"total", "totals", "sum", "mean", "average", "median", "sd", "std"})
-HEADER_SEARCH_ROWS = 30
-
-Row = tuple[int, list[str]]
+SUMMARY_ROWS = re.compile(r"((grand |sub)?totals?|sum|mean|average|median):?", re.IGNORECASE)
+# These could be someone's initials, so they count only beside one of the above.
+SPREAD_ROWS = re.compile(r"(sd|std|stdev|se|min|max|n|count):?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -56,16 +49,21 @@ class Table:
     def text(self, name: str) -> list[str | None]:
         """The column's cells, with None for a missing value."""
         cells = self.columns[self.column_name(name)]
-        return [None if is_missing(cell) else cell for cell in cells]
+        sign = "-" if "+" in cells else None  # Beside a plus, a dash is a negative finding.
+        return [None if cell != sign and is_missing(cell) else cell for cell in cells]
 
     def is_numeric(self, name: str) -> bool:
         """Whether most values are numbers. `numbers` then refuses the others by line."""
         cells = [cell for cell in self.text(name) if cell is not None]
+        if cells and plain_numbers(cells) is not None:
+            return True
         return 2 * sum(bool(readings(cell)) for cell in cells) > len(cells)
 
     def numbers(self, name: str) -> Array:
         """The column as float64, with NaN for a missing value."""
         cells = self.text(name)
+        if (plain := plain_numbers(cells)) is not None:
+            return plain
         values = np.full(len(cells), np.nan)
         mark = None
         for row, cell in enumerate(cells):
@@ -111,16 +109,20 @@ class Table:
         """The column of participants' labels: the one named, else the one that looks like it."""
         if name is not None:
             return self.column_name(name)
+        first = next(iter(self.columns))
         named = [column for column in self.columns if ID_NAMES.fullmatch(column)]
+        # Further along, a name like lh.cuneus is a region's.
+        named = [each for each in named if each == first or not FREESURFER_NAMES.fullmatch(each)]
+        named.sort(key=lambda column: not PARTICIPANT_NAMES.fullmatch(column))
         standard = [column for column in named if folded_name(column) == "participantid"]
         prefixed = [
             column
             for column, cells in self.columns.items()
             if 2 * sum(cell.startswith("sub-") for cell in cells) > len(cells)
         ]
-        first = next(iter(self.columns))
-        distinct_text = not self.is_numeric(first) and len(set(self.columns[first])) == len(self)
-        candidates = standard or prefixed or named or ([first] if distinct_text else [])
+        prefixed.sort(key=lambda column: column not in named)
+        is_text = not self.is_numeric(first) and 2 * len(set(self.columns[first])) > len(self)
+        candidates = standard or prefixed or named or ([first] if is_text else [])
         if not candidates:
             raise BadDataError(
                 self.path,
@@ -133,8 +135,9 @@ class Table:
         """All the rows of each participant. Rows of totals and means are nobody's."""
         column = self.id_column(id_column)
         rows: dict[str, list[int]] = {}
+        has_summary = any(map(SUMMARY_ROWS.fullmatch, self.columns[column]))
         for row, cell in enumerate(self.columns[column]):
-            if cell.lower().rstrip(":") in SUMMARY_ROWS:
+            if has_summary and (SUMMARY_ROWS.fullmatch(cell) or SPREAD_ROWS.fullmatch(cell)):
                 continue
             if is_missing(cell):
                 raise BadDataError(
@@ -192,98 +195,9 @@ def folded_name(name: str) -> str:
     return re.sub(r"[\s_-]+", "", unicodedata.normalize("NFC", name)).casefold()
 
 
-def _trimmed(cell: str) -> str:
-    cell = cell.replace("\u200b", "").strip()
-    kept_as_text = re.fullmatch(r'="(.*)"', cell)  # How spreadsheets protect leading zeros.
-    return unicodedata.normalize("NFC", kept_as_text[1] if kept_as_text else cell)
-
-
-def _split(text: str, delimiter: str) -> list[Row]:
-    """The rows that hold anything. A quote that is never closed is taken as plain text."""
-
-    def rows(quoted: bool) -> list[Row]:
-        reader = csv.reader(
-            io.StringIO(text),
-            delimiter=delimiter,
-            skipinitialspace=True,
-            strict=delimiter != " " and quoted,
-            quoting=csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE,
-        )
-        return [(reader.line_num, [_trimmed(cell) for cell in cells]) for cells in reader]
-
-    try:
-        found = rows(quoted=True)
-    except csv.Error:
-        found = rows(quoted=False)
-    return [(line, cells) for line, cells in found if any(cells)]
-
-
-def _usual_width(rows: Sequence[Row]) -> tuple[int, int]:
-    """The commonest number of cells above one, and how many rows have it."""
-    widths = Counter(len(cells) for _, cells in rows if len(cells) > 1)
-    return max(widths.items(), key=lambda item: (item[1], item[0]), default=(1, 0))
-
-
-def _delimiter(text: str) -> str:
-    """The first delimiter that splits most lines alike."""
-    sample = "\n".join(line[:100_000] for line in text.split("\n", 200)[:200])
-    counts = {mark: _usual_width(_split(sample, mark))[1] for mark in DELIMITERS if mark in sample}
-    most = max(counts.values(), default=0)
-    if 2 * most <= len(_split(sample, "\t")):
-        return next((mark for mark in "\t;" if counts.get(mark, 0) > 1), "\t")
-    return next(mark for mark, count in counts.items() if 2 * count > most)
-
-
-def _header_index(rows: Sequence[Row]) -> int:
-    """Titles, comments and headings that span columns may stand above the header."""
-    width, _ = _usual_width(rows)
-    filled = [sum(map(bool, cells)) for _, cells in rows[:HEADER_SEARCH_ROWS]]
-    for index, (_, cells) in enumerate(rows[:HEADER_SEARCH_ROWS]):
-        if len(cells) >= width - 1 and filled[index] >= min(2, width):
-            if any(map(ID_NAMES.fullmatch, cells)):
-                return index
-            if any(map(readings, cells)) and filled[index] == max(filled):
-                break
-    needed = max(min(2, max(filled)), max(filled) - 1)
-    wide = [i for i, count in enumerate(filled) if count >= needed and len(rows[i][1]) >= width - 1]
-    uncommented = [index for index in wide if not rows[index][1][0].startswith("# ")]
-    return (uncommented or wide or [0])[0]
-
-
-def _body(path: Path, header: list[str], rows: Sequence[Row]) -> list[Row]:
-    named = max(index for index, name in enumerate(header) if name) + 1
-    body = []
-    for line, cells in rows:
-        is_note = named > 1 and not any(cells[1:]) and bool(re.search(r"^#|\s", cells[0]))
-        if is_note or cells == header:
-            continue
-        if len(cells) < named or any(cells[len(header) :]):
-            raise BadDataError(
-                f"{path}, line {line}",
-                f"this row has {len(cells)} cells, and the header has {named}.",
-                "Give every row one cell for each column, with n/a for a missing value. "
-                "If this is the last row, the file may be cut short.",
-            )
-        body.append((line, cells + [""] * (len(header) - len(cells))))
-    return body
-
-
 def read_table(path: Path) -> Table:
     """Read a table with a header, whatever its delimiter, encoding and decimal mark."""
-    text = read_text(path)
-    if declared := re.match(r'"?sep=(.)"?\n', text):
-        delimiter, text = declared[1], text[declared.end() - 1 :]
-    else:
-        delimiter = _delimiter(text)
-    try:
-        rows = _split(text, delimiter)
-    except csv.Error as error:
-        raise BadDataError(path, f"this is not a table ({error}).", "Check the file.") from error
-    if not rows:
-        raise BadDataError(path, "the table is blank.", "Give it a header and rows.")
-    start = _header_index(rows)
-    header_line, header = rows[start]
-    body = _body(path, header, rows[start + 1 :])
+    delimiter, (header_line, header), body = find_layout(read_text(path), path)
     columns: dict[str, list[str]] = {}
     for index, name in enumerate(header):
         cells = [row[index] for _, row in body]

@@ -26,7 +26,6 @@ from fusion_app.inputs.labels import (
     match_labels,
     participant_ids,
 )
-from fusion_app.inputs.numbers import is_missing
 from fusion_app.inputs.tables import Table, folded_name, read_table
 from fusion_app.notices import Notices
 from fusion_app.stats.variables import Variable
@@ -171,12 +170,12 @@ class _Tables:
         shown = self._dataset.shown(table.path)
         if absent := [label for label in self._labels if label not in spelling]:
             self._notices.warn(f"{shown} has no row for {listing(participant_ids(absent))}.")
-        cells, wanted = table.columns[column], self._in_sessions(table)
+        cells, wanted = table.text(column), self._in_sessions(table)
         chosen: list[int | None] = []
         for label in self._labels:
             own = known[spelling[label]] if label in spelling else []
             rows = [row for row in own if wanted[row]]
-            filled = [row for row in rows if not is_missing(cells[row])]
+            filled = [row for row in rows if cells[row] is not None]
             if 0 < len(filled) < len(rows):
                 self._notices.note(
                     f'Some participants have several rows in {shown}. "{column}" was taken from '

@@ -1,5 +1,6 @@
 """What is known of each participant, and its columns in a linear model."""
 
+import unicodedata
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,8 +42,8 @@ class Variable:
 
 
 def level_key(name: str) -> str:
-    """The same for two levels that differ only by case or spaces."""
-    return "".join(name.split()).casefold()
+    """The same for two levels that differ only by case, spaces or a final full stop."""
+    return "".join(unicodedata.normalize("NFKC", name).split()).casefold().removesuffix(".")
 
 
 def unit_columns(columns: Array) -> Array:
