@@ -5,7 +5,6 @@ The rows that compare with the `multiviewica` package appear only when it can be
 
 import argparse
 import importlib
-import importlib.util
 import warnings
 from functools import partial
 
@@ -18,6 +17,15 @@ from fusion_app.simulate.avica import simulate_views
 from fusion_app.stats.components import match_components
 
 PEERS = ("multiviewica", "groupica", "permica")
+
+
+def peer_imports() -> bool:
+    try:
+        importlib.import_module("multiviewica")
+    except ImportError as error:
+        print(f"  The comparisons with multiviewica are skipped: {error}.")
+        return False
+    return True
 
 
 def peer_sources(name: str, views: list[Array]) -> Array:
@@ -92,9 +100,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=20, help="simulations at each noise level")
     arguments = parser.parse_args()
     board = Scoreboard("AVICA")
-    with_peer = importlib.util.find_spec("multiviewica") is not None
-    if not with_peer:
-        print("  multiviewica cannot be imported, so the comparisons with it are skipped.")
+    with_peer = peer_imports()
     if arguments.only != "speed":
         accuracy(board, arguments.seeds, PEERS if with_peer else ())
     if arguments.only != "accuracy":

@@ -90,9 +90,10 @@ class State:
 
     @property
     def source_variance(self) -> Array:
-        """The variance that the views share, kept positive."""
-        shared = self.pooled_power - self.parameters.pooled_noise
-        return np.asarray(np.maximum(shared, PRIOR_VARIANCES[0]))
+        """The variance that the views share, kept near the prior's where noise drowns it."""
+        noise = self.parameters.pooled_noise
+        lowest, highest = PRIOR_VARIANCES
+        return np.asarray(np.clip(self.pooled_power - noise, lowest, highest * (1 + 1 / noise)))
 
     def unmixing_gradient(self) -> Array:
         """The gradient for E in W ← (I + E) W, (views, k, k)."""
@@ -117,14 +118,14 @@ def evaluate(whitened: Array, parameters: Parameters) -> State:
     n_samples, n_views, n_sources = whitened.shape
     unmixing, precision = parameters
     pooling, pooled_noise = parameters.pooling, parameters.pooled_noise
-    cross = np.zeros((n_sources, n_views * n_sources))
+    cross = np.zeros((n_views * n_sources, n_sources))
     sums = np.zeros((4, n_sources))
     rows = max(128, _BLOCK_VALUES // (n_views * n_sources))
     for start in range(0, n_samples, rows):
         block = whitened[start : start + rows].reshape(-1, n_views * n_sources)
         pooled = block @ pooling
         sources = posterior(pooled, pooled_noise)
-        cross += sources.mean.T @ block
+        cross += block.T @ sources.mean
         terms = (sources.mean**2, pooled**2, sources.energy, sources.energy_curvature)
         sums += [np.ones(len(block)) @ term for term in terms]
     mean_power, pooled_power, energy, curvature = sums / n_samples
@@ -136,7 +137,7 @@ def evaluate(whitened: Array, parameters: Parameters) -> State:
     return State(
         parameters,
         loss=float(by_source.sum() - np.linalg.slogdet(unmixing)[1].sum()),
-        cross=cross.reshape(n_sources, n_views, n_sources).transpose(1, 0, 2) / n_samples,
+        cross=cross.reshape(n_views, n_sources, n_sources).mT / n_samples,
         source_power=mean_power + pooled_noise - pooled_noise**2 * curvature,
         pooled_power=pooled_power,
         energy_curvature=curvature,

@@ -11,6 +11,9 @@ from fusion_app.models.avica.likelihood import State
 
 _MEMORY = 10
 _MAX_HALVINGS = 20
+_LONGEST_STEP = 2.0
+_LARGEST_FALL = 0.7
+_NEGLIGIBLE = 0.1
 
 
 class _Descent:
@@ -22,7 +25,9 @@ class _Descent:
         self._history: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
 
     def step(self, here: Neighbourhood) -> Neighbourhood:
-        """Lower the loss, or return `here` if no step does."""
+        """Lower the loss, or return `here` if no step does or the other coordinates matter more."""
+        if here.gradient_norm(self._coordinates) < _NEGLIGIBLE * here.gradient_norm():
+            return here
         found = self._search(here)
         if found is None and self._history:
             self._history.clear()
@@ -47,13 +52,16 @@ class _Descent:
         return here.restrict(direction)
 
     def _search(self, here: Neighbourhood) -> tuple[Array, Neighbourhood] | None:
-        step = self._direction(here)
-        step /= max(1.0, np.abs(step).max())
-        for _ in range(_MAX_HALVINGS):
+        direction = self._direction(here)
+        full = here.stop_at_floor(direction)
+        # A source that lost all its precision in one step would be stranded on a saddle.
+        pooled_fall = -np.sum(here.state.parameters.weights * full[..., -1], axis=0).min()
+        direction /= max(1.0, np.abs(full).max() / _LONGEST_STEP, pooled_fall / _LARGEST_FALL)
+        for halvings in range(_MAX_HALVINGS):
+            step = here.stop_at_floor(direction / 2**halvings)
             state = self._problem.evaluate(here.move(step))
             if state.loss < here.state.loss:
                 return step, Neighbourhood(self._problem, state)
-            step /= 2
         return None
 
 

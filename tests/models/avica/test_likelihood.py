@@ -50,13 +50,19 @@ def test_posterior_moments_match_quadrature():
     np.testing.assert_allclose(result.variance, density @ GRID**2 - result.mean**2, atol=1e-9)
 
 
-@pytest.mark.parametrize("floor", [0.0, 0.03])
+@pytest.mark.parametrize("floor", [0.0, 0.1])
 def test_gradient_matches_finite_differences(point, floor):
-    problem = Problem(point[0], floor, adaptive=True)
-    here = Neighbourhood(problem, evaluate(*point))
+    whitened, (unmixing, precision) = point
+    if floor:  # A first view that the floor holds up.
+        unmixing[0] *= 4
+        precision = raise_to_floor(precision * [[0], [1], [1], [1]] + [[0], [2], [2], [2]], floor)
+    problem = Problem(whitened, floor, adaptive=True)
+    here = Neighbourhood(problem, evaluate(whitened, Parameters(unmixing, precision)))
+    assert np.all(here.gradient[0, :, -1] == 0) == (floor > 0)
     for index in np.ndindex(here.gradient.shape):
         step = np.zeros_like(here.gradient)
         step[index] = 1e-6
+        step = here.restrict(step)
         rise = problem.evaluate(here.move(step)).loss - problem.evaluate(here.move(-step)).loss
         assert here.gradient[index] == pytest.approx(rise / 2e-6, abs=1e-6)
 
