@@ -14,6 +14,7 @@ from fusion_app.stats.model_order import RANK_TOLERANCE
 MIN_VOXELS = 10
 # Of the median eigenvalue. Above rounding to integers, and far below any real noise.
 REMOVED_TOLERANCE = 1e-3
+UNEVEN_RATIO = 20.0
 AUTOCORRELATIONS = np.linspace(-0.5, 0.95, 1451)
 ROUGH_AUTOCORRELATIONS = (0.0, 0.15, 0.3, 0.45, 0.6, 0.8)
 
@@ -58,7 +59,10 @@ def removed_directions(gram: Array, n_voxels: int) -> Array:
         return np.full((length, 1), length**-0.5)
     values, vectors = np.linalg.eigh(gram)
     present = values[values > RANK_TOLERANCE * values[-1]]
-    return np.asarray(vectors[:, values < max(REMOVED_TOLERANCE * np.median(present), present[0])])
+    # Where cleaning took most directions, the median is one of them: ask a large value too.
+    large = present[-min(len(present) // 2 + 1, 10)]
+    floor = max(REMOVED_TOLERANCE * np.median(present), REMOVED_TOLERANCE**2 * large, present[0])
+    return np.asarray(vectors[:, values < floor])
 
 
 def rough_autocorrelation(runs: WhitenedRuns, grams: Sequence[Array]) -> float:
@@ -112,3 +116,20 @@ def estimate_dof_per_voxel(spectra: Sequence[Array], n_voxels: int) -> float:
     excess = np.mean([n_voxels * b.var() / b.mean() ** 2 / (len(b) + 1) for b in bulks])
     standard_error = np.sqrt(np.mean([4 / len(bulk) ** 2 for bulk in bulks]) / len(bulks))
     return float(1 / excess) if excess > 1.1 + 4 * standard_error else 1.0
+
+
+def warn_if_uneven(spectra: Sequence[Array], n_voxels: int) -> None:
+    """Warn of runs whose eigenvalues have no level stretch that could be white noise."""
+    uneven = [
+        index
+        for index, values in enumerate(spectra)
+        if 20 <= len(values) <= n_voxels / 2
+        and np.quantile(values, 0.8) > UNEVEN_RATIO * np.quantile(values, 0.2)
+    ]
+    if uneven:
+        warnings.warn(
+            f"The noise of the runs {uneven} is far from white, as after a low-pass filter. The "
+            "number of components and p_chi2 cannot be trusted. Give runs without that filter, "
+            "or set n_components and read only the permutation p-values.",
+            stacklevel=4,
+        )

@@ -13,7 +13,7 @@ import numba
 import numpy as np
 
 from fusion_app.compute.arrays import Array
-from fusion_app.models.group_ica.runs import voxel_blocks
+from fusion_app.models.group_ica.runs import WIDE_BLOCK_VOXELS, voxel_blocks
 
 LOG_TWO_PI = float(np.log(2 * np.pi))
 MAX_SWEEPS = 50
@@ -111,7 +111,7 @@ def exact_posterior(
     terms, (n_voxels, size) = _Terms.of(covariance, mixtures), estimates.shape
     log_density, moments = 0.0, np.zeros_like(terms.coefficients)
     pull, responsibilities = np.empty_like(estimates), np.empty((n_voxels, mixtures.means.size))
-    for voxels in voxel_blocks(n_voxels):
+    for voxels in voxel_blocks(n_voxels, WIDE_BLOCK_VOXELS):
         probabilities, features, log_block = terms.probabilities(estimates[voxels])
         log_density += log_block
         moments += probabilities @ features.T

@@ -16,6 +16,7 @@ from fusion_app.stats.model_order import RANK_TOLERANCE, OrderEstimate, estimate
 # Dimensions that the first stage passes on, over all runs.
 USUAL_DIMENSIONS = 600
 MAX_DIMENSIONS = 2000
+FEWEST_VOXELS = 3
 
 
 class Reduction(NamedTuple):
@@ -32,6 +33,8 @@ class Reduction(NamedTuple):
         Of the second stage, unless the number of components was given.
     dof_per_voxel, spectrum_dof : float
         The value used, and the one that the runs' eigenvalues suggest.
+    spectra : list of arrays
+        Each whitened run's eigenvalues.
     """
 
     runs: WhitenedRuns
@@ -41,6 +44,7 @@ class Reduction(NamedTuple):
     order: OrderEstimate | None
     dof_per_voxel: float
     spectrum_dof: float
+    spectra: list[Array]
 
 
 def noise_unit(noise_variances: Array) -> float:
@@ -78,11 +82,21 @@ def _check_order(n_components: int, runs: WhitenedRuns) -> None:
         )
 
 
+def _check_noise_exists(ascending: Array, n_voxels: int) -> None:
+    n_present = np.count_nonzero(ascending > 10 * RANK_TOLERANCE * ascending[-1])
+    if n_present <= min(len(ascending), n_voxels) / 4:
+        raise InvalidDataError(
+            f"Together the runs span only {n_present} dimensions, so they hold no noise of their "
+            "own, and the model needs some. Give distinct runs that have not been denoised."
+        )
+
+
 def _two_stages(
     runs: WhitenedRuns, grams: Sequence[Array], n_components: int | str, dof: float | None
 ) -> Reduction:
     spectra = [_spectrum(runs, index, gram) for index, gram in enumerate(grams)]
-    spectrum_dof = noise.estimate_dof_per_voxel([values for values, _ in spectra], runs.n_voxels)
+    eigenvalues = [values for values, _ in spectra]
+    spectrum_dof = noise.estimate_dof_per_voxel(eigenvalues, runs.n_voxels)
     dof = spectrum_dof if dof is None else dof
     n_samples, n_runs = runs.n_voxels * dof, len(grams)
     asked = 0 if isinstance(n_components, str) else n_components
@@ -95,13 +109,15 @@ def _two_stages(
     directions = [of_run for of_run, _ in stages]
     variances = np.array([variance for _, variance in stages])
     values, vectors = np.linalg.eigh(runs.joint_gram(directions) / runs.n_voxels)
+    _check_noise_exists(values, runs.n_voxels)
     order = None
     if isinstance(n_components, str):
+        # Independent voxels give the spread that the criteria expect; smooth ones give more.
         order = estimate_order(values, n_samples, adjust=dof < 1)
         asked = order.orders[n_components]
     scores = _scores(runs, directions, vectors[:, ::-1][:, :asked], np.sqrt(variances))
-    energies = np.array([values.sum() * runs.n_voxels for values, _ in spectra])
-    return Reduction(runs, energies, variances, scores, order, dof, spectrum_dof)
+    energies = np.array([values.sum() * runs.n_voxels for values in eigenvalues])
+    return Reduction(runs, energies, variances, scores, order, dof, spectrum_dof, eigenvalues)
 
 
 def _orthonormal(by_run: Sequence[Array], units: Array) -> list[Array]:
@@ -132,14 +148,19 @@ def _residual_shares(runs: WhitenedRuns, maps: Array, units: Array, ratios: Arra
             f"{maps.shape[1] - 1} components leave no noise in these runs, and the model needs "
             "some. Ask for fewer, or give runs that have not been reduced or denoised."
         )
+    # A voxel that weighs much in a map has had some of its own noise fitted.
     leverage = np.minimum(np.sum(basis**2, axis=1), 0.5)
     return np.asarray(np.maximum(shares, RANK_TOLERANCE) / (1 - leverage))
 
 
 def _whiten_by_residuals(
-    runs: WhitenedRuns, grams: Sequence[Array], scores: Array, units: Array
+    runs: WhitenedRuns, grams: Sequence[Array], rough: Reduction, units: Array
 ) -> WhitenedRuns:
-    """Whiten `runs`, whose voxels each have unit energy, by what `scores` leave of them."""
+    """Whiten `runs`, whose voxels each have unit energy, by what `rough` leaves of them."""
+    # What a voxel or two could give alone is their noise, not a component.
+    of_voxel = np.sum(rough.energies / rough.noise_variances) / runs.n_voxels
+    fewest = min(FEWEST_VOXELS, runs.n_voxels / 50)
+    scores = rough.scores[:, np.sum(rough.scores**2, axis=0) > fewest * of_voxel]
     # The mean over voxels is a regressor here. Subtracted, it would add noise to quiet voxels.
     maps, ratios = np.column_stack([np.ones(len(scores)), scores]), np.ones(len(scores))
     # At first the active voxels count too little, so their courses are poor.
@@ -179,5 +200,7 @@ def reduce_runs(
         _check_order(n_components, runs)
     filtered = replace(runs, autocorrelation=noise.rough_autocorrelation(runs, grams))
     rough = _two_stages(filtered, grams, n_components, None)
-    runs = _whiten_by_residuals(runs, grams, rough.scores, units)
-    return _two_stages(runs, grams_of(runs.weights, len(raw)), n_components, dof_per_voxel)
+    runs = _whiten_by_residuals(runs, grams, rough, units)
+    final = _two_stages(runs, grams_of(runs.weights, len(raw)), n_components, dof_per_voxel)
+    noise.warn_if_uneven(final.spectra, runs.n_voxels)
+    return final

@@ -8,11 +8,13 @@ import numpy as np
 
 from fusion_app.compute.arrays import Array
 
-BLOCK_VOXELS = 1024
+# A block of one run stays in the processor's cache while it is converted and multiplied.
+BLOCK_VOXELS = 256
+WIDE_BLOCK_VOXELS = 1024
 
 
-def voxel_blocks(n_voxels: int) -> Iterator[slice]:
-    return (slice(start, start + BLOCK_VOXELS) for start in range(0, n_voxels, BLOCK_VOXELS))
+def voxel_blocks(n_voxels: int, size: int = BLOCK_VOXELS) -> Iterator[slice]:
+    return (slice(start, start + size) for start in range(0, n_voxels, size))
 
 
 def remove_span(basis: Array, values: Array) -> Array:
@@ -118,7 +120,7 @@ class WhitenedRuns:
         readers = [self._readers(index, of_run) for index, of_run in enumerate(directions)]
         size = sum(len(rows) for rows in readers)
         gram, total = np.zeros((size, size)), np.zeros(size)
-        for voxels in voxel_blocks(len(self.weights)):
+        for voxels in voxel_blocks(len(self.weights), WIDE_BLOCK_VOXELS):
             scores = np.vstack([rows @ self._block(i, voxels) for i, rows in enumerate(readers)])
             scores *= self.weights[voxels]
             gram += scores @ scores.T

@@ -61,7 +61,7 @@ class Cohort:
         hidden = np.einsum("tk,kt->k", self._directions, courses[self._owners])
         return np.asarray(courses - (self._membership * hidden) @ self._directions.T)
 
-    def fit(self, courses: Array, loadings: Array | None = None, n_steps: int = 30) -> RankOne:
+    def fit(self, courses: Array, loadings: Array | None = None, n_steps: int = 300) -> RankOne:
         """The least-squares fit to what the runs see of their (runs, time) `courses`.
 
         Where all runs see the same directions this is the leading singular pair. Otherwise it

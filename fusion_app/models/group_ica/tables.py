@@ -10,6 +10,7 @@ from scipy.stats import chi2
 from fusion_app.compute.arrays import Array
 from fusion_app.models.group_ica import hypotheses, permutation
 from fusion_app.models.group_ica.hypotheses import Evidence
+from fusion_app.models.group_ica.structure import Cohort
 from fusion_app.stats.checks import InvalidDataError
 
 LEVEL = 0.05
@@ -61,12 +62,20 @@ def _caveats(evidence: Evidence, rows: Rows, df: int) -> list[str]:
         notes.append(
             f"The noise is smooth, with {evidence.dof_per_voxel:.3g} degrees of freedom for each "
             f"voxel. The statistics are divided by {_inflation(evidence):.3g}, the most that "
-            "smoothness can add, so p_chi2 errs on the large side."
+            "smoothness can add, so p_chi2 errs on the large side: a large value does not "
+            "show that the simpler structure holds."
         )
     if evidence.spectrum_dof < 0.8 * evidence.dof_per_voxel:
         notes.append(
             f"dof_per_voxel is {evidence.dof_per_voxel:.3g}, but the noise behaves like "
             f"{evidence.spectrum_dof:.3g}, so p_chi2 may be too small."
+        )
+    n_unseen = np.mean([basis.shape[1] for basis in evidence.unseen])
+    n_seen = evidence.courses.shape[2] - n_unseen
+    if n_seen < Cohort(evidence.unseen).rank / 2:
+        notes.append(
+            "Cleaning left the runs less than half of their dimensions in common, so p_chi2 "
+            "cannot be trusted. Regress out fewer confounds."
         )
     weak = hypotheses.overfit_bias(evidence, rows.indices) * df > np.sqrt(2 * df) / 2
     if weak.any():
