@@ -4,10 +4,11 @@ import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from fusion_app.compute.arrays import Array
 from fusion_app.compute.resources import Resources
@@ -104,9 +105,7 @@ class BlockRunner(Generic[Block]):
 def block_runner(resources: Resources) -> Iterator[BlockRunner[None]]:
     """A runner with no blocks yet. While it is open, BLAS keeps to its caller's thread."""
     n_helpers = resources.n_threads - 1
-    with (
-        threadpool_limits(1),
-        # OpenMP builds of BLAS keep their limit for each thread.
-        ThreadPoolExecutor(max(n_helpers, 1), initializer=threadpool_limits, initargs=(1,)) as pool,
-    ):
+    limit_blas = partial(ThreadpoolController().limit, limits=1)
+    # OpenMP builds of BLAS keep their limit for each thread, so each helper sets it too.
+    with limit_blas(), ThreadPoolExecutor(max(n_helpers, 1), initializer=limit_blas) as pool:
         yield BlockRunner([], pool, n_helpers)

@@ -106,6 +106,21 @@ def paper_simulation(
     return Simulation(groups, courses, maps, dof)
 
 
+def damage(groups: Sequence[Sequence[Array]], seed: int = 0) -> tuple[list[list[Array]], int]:
+    """A copy of the paper's groups with a fifth of two modalities missing and one scan ruined.
+
+    The ruined scan is in the first group's second modality; its row is returned too.
+    """
+    rng = np.random.default_rng(seed)
+    copies = [[data.copy() for data in group] for group in groups]
+    n_subjects, n_voxels = copies[0][1].shape
+    for data in (copies[0][0], copies[1][0]):
+        data[rng.choice(n_subjects, n_subjects // 5, replace=False)] = np.nan
+    ruined = int(rng.integers(n_subjects))
+    copies[0][1][ruined] += 10 * copies[0][1].std() * rng.standard_normal(n_voxels)
+    return copies, ruined
+
+
 def study_simulation(
     seed: int = 0,
     *,

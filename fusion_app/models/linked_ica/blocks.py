@@ -15,7 +15,7 @@ from fusion_app.stats.checks import InvalidDataError
 Members: TypeAlias = tuple[int, ...]
 """The modalities that a block holds."""
 
-BLOCK_VALUES = 2**19
+BLOCK_VALUES = 2**20
 BLOCK_WIDTHS = (1024, 4096)
 GROSS_SPREAD = 3.0
 SPREAD_COLUMNS = (50, 256)
@@ -123,7 +123,7 @@ def plan_slabs(modalities: Sequence[Modality], varying: Sequence[Mask], maps: Ti
     slabs: list[Slab] = []
     for index in range(len(maps.sizes)):
         sharing = np.flatnonzero(maps.index == index)
-        varies = np.array([varying[t] for t in sharing])
+        varies = np.array([varying[t] for t in sharing.tolist()])
         order = np.lexsort(varies)
         changes = np.flatnonzero(np.diff(varies[:, order], axis=1).any(axis=0)) + 1
         for columns in np.split(order, changes):

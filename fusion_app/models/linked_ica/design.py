@@ -93,6 +93,10 @@ class Patterns:
     examples: Array
     sizes: Array
 
+    @cached_property
+    def members(self) -> list[Array]:
+        return np.split(np.argsort(self.index, kind="stable"), np.cumsum(self.sizes)[:-1])
+
     @classmethod
     def of(cls, present: Mask, *, subject_noise: bool) -> "Patterns":
         if subject_noise:

@@ -24,12 +24,17 @@ def precision_contributions(information: Array, noise: Array) -> Array:
     return np.asarray(diagonals(information) * noise.mean(axis=1, keepdims=True))
 
 
-def surviving_weights(design: Design, posterior: Posterior, statistics: Statistics) -> Mask:
+def surviving_weights(
+    design: Design, posterior: Posterior, statistics: Statistics, *, mature: bool
+) -> Mask:
     """The weights to keep, in the shape of `posterior.active`.
 
     The paper eliminates what contributes less precision than the prior. In a large cohort a real
     part can contribute that little, so a part with a clear gain stays. A map that gains nothing
     goes at once, since its contribution would take hundreds of iterations to decay.
+
+    Once the components are `mature`, one that gains less than its course costs goes too. ARD alone
+    never removes a component that has latched on to the noise of a few voxels.
     """
     noise = noise_precision(design, posterior)
     centred = centred_courses(posterior, statistics.centring)
@@ -45,4 +50,14 @@ def surviving_weights(design: Design, posterior: Posterior, statistics: Statisti
     parts = design.weight_mixtures
     map_gain = parts.pool(gain) - map_divergence(posterior.mixtures, statistics)
     weak_map = map_gain < np.where(parts.pool(contribution) < 1, CLEAR_GAIN, 0)
-    return np.asarray(posterior.active & ~weak_weight & ~weak_map[parts.index])
+    active = posterior.active & ~weak_weight & ~weak_map[parts.index]
+    if mature:
+        active &= np.sum(map_gain * ~weak_map, axis=0) > _course_costs(design, posterior)
+    return np.asarray(active)
+
+
+def _course_costs(design: Design, posterior: Posterior) -> Array:
+    """Each course's own KL divergence, which is the least that its removal saves."""
+    variance = diagonals(posterior.course_covariance)
+    spread = design.patterns.sizes @ (variance - 1 - np.log(variance))
+    return np.asarray((spread + np.sum(posterior.courses**2, axis=0)) / 2)

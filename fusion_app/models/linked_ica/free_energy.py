@@ -6,7 +6,6 @@ from scipy.special import digamma, gammaln
 from fusion_app.compute.arrays import Array
 from fusion_app.models.linked_ica.design import Design
 from fusion_app.models.linked_ica.posterior import (
-    MEAN_PRIOR_VARIANCE,
     NOISE_PRIOR,
     PRECISION_PRIOR,
     PROPORTION_PRIOR,
@@ -36,7 +35,7 @@ def free_energy(design: Design, posterior: Posterior, statistics: Statistics) ->
     )
 
 
-def _gamma_divergence(shape: Array, rate: Array, prior: tuple[float, float]) -> Array:
+def _gamma_divergence(shape: Array, rate: Array, prior: tuple[float, float | Array]) -> Array:
     prior_shape, prior_rate = prior
     return np.asarray(
         (shape - prior_shape) * digamma(shape)
@@ -83,10 +82,12 @@ def map_divergence(mixtures: Mixtures, statistics: Statistics) -> Array:
 
 def mixture_divergence(mixtures: Mixtures) -> Array:
     """KL(μ) + KL(β) + KL(π) for each (mixture set, component)."""
-    relative = mixtures.mean_variance / MEAN_PRIOR_VARIANCE
-    means = (mixtures.mean**2 / MEAN_PRIOR_VARIANCE + relative - 1 - np.log(relative)) / 2
+    relative = mixtures.mean_variance / mixtures.mean_prior_variance
+    means = (mixtures.mean**2 / mixtures.mean_prior_variance + relative - 1 - np.log(relative)) / 2
     precisions = _gamma_divergence(
-        mixtures.precision_shape, mixtures.precision_rate, PRECISION_PRIOR
+        mixtures.precision_shape,
+        mixtures.precision_rate,
+        (PRECISION_PRIOR[0], mixtures.precision_prior_rate),
     )
     concentration = mixtures.concentration
     total = concentration.sum(axis=2)

@@ -13,6 +13,7 @@ from fusion_app.models.linked_ica.sweep import Voxels, sweep
 from fusion_app.models.linked_ica.updates import update
 
 SETTLING_ITERATIONS = 3
+MATURING_ITERATIONS = 10
 MIN_WINDOW = 10
 WINDOW_FRACTION = 0.2
 ROUNDING = 2e-8
@@ -104,7 +105,8 @@ def step(voxels: Voxels, design: Design, state: FitState) -> None:
 
 def _eliminate(design: Design, state: FitState, statistics: Statistics, energy: float) -> float:
     """Remove unsupported parts, and return the free energy that remains."""
-    active = surviving_weights(design, state.posterior, statistics)
+    mature = state.n_iter + 1 >= MATURING_ITERATIONS
+    active = surviving_weights(design, state.posterior, statistics, mature=mature)
     if np.array_equal(active, state.posterior.active):
         return energy
     keep = np.flatnonzero(active.any(axis=0))

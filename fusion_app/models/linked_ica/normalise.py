@@ -1,6 +1,7 @@
 """Robust variance normalisation: scale each voxel by its noise, not by its signal."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,20 +12,36 @@ from fusion_app.models.linked_ica.design import Design
 from fusion_app.models.linked_ica.spectrum import Covariances, signal_spectra
 
 ROUNDS = 2
+MAX_LEVERAGE = 0.5
+VOXELS_PER_DIMENSION = 20
+"""With fewer, a voxel has so much say in the signal subspace that its own noise hides there."""
 MIN_NOISE_VARIANCE = 0.02
 """Of the modality's typical noise share; else a voxel that the signal fits by luck explodes."""
 
 
-def _rescale(block: VoxelBlock, bases: Sequence[Array], scans: Mask, floors: Array) -> None:
+@dataclass(frozen=True)
+class _Signal:
+    """One modality's signal subspace among its ordinary `scans`."""
+
+    scans: Mask
+    basis: Array
+    leverage_weights: Array
+    floor: float
+
+
+def _rescale(block: VoxelBlock, signals: Sequence[_Signal]) -> None:
     for index, t in enumerate(block.members):
-        data = block.data[index]
-        usable = data if scans[t].all() else data[scans[t]]
-        basis = bases[t][scans[t]]
-        residual = basis @ (basis.T @ usable)
+        data, signal = block.data[index], signals[t]
+        usable = data if signal.scans.all() else data[signal.scans]
+        scores = signal.basis.T @ usable
+        residual = signal.basis @ scores
         residual -= usable
-        noise = np.einsum("ij,ij->j", residual, residual) / (len(usable) - 1 - basis.shape[1])
+        # A voxel that helped to shape the subspace has lost some of its own noise to it.
+        leverage = np.minimum(signal.leverage_weights @ scores**2, MAX_LEVERAGE)
+        dof = (len(usable) - 1 - len(scores)) * (1 - leverage)
+        noise = np.einsum("ij,ij->j", residual, residual) / dof
         total = np.einsum("ij,ij->j", usable, usable) / (len(usable) - 1)
-        std = np.sqrt(np.maximum(noise, np.float32(floors[t]) * total))
+        std = np.sqrt(np.maximum(noise, signal.floor * total))
         data /= std
         block.scale[index] *= std
 
@@ -37,13 +54,23 @@ def normalise(blocks: BlockRunner[VoxelBlock], design: Design, ordinary: Mask) -
     floors = np.empty(len(ordinary))
     for round_number in range(ROUNDS):
         covariances = Covariances(blocks, design)
-        signals = signal_spectra(blocks, covariances, design, ordinary)
+        spectra = signal_spectra(blocks, covariances, design, ordinary, VOXELS_PER_DIMENSION)
         if round_number == 0:
             totals = np.sum(covariances.diagonals * ordinary, axis=1)
-            noise_share = 1 - np.array([signal.values.sum() for signal in signals]) / totals
+            noise_share = 1 - np.array([values.sum() for values, _ in spectra]) / totals
             floors = MIN_NOISE_VARIANCE * np.maximum(noise_share, 1e-2)
-        bases = [signal.vectors.astype(np.float32) for signal in signals]
-        blocks.map(_rescale, bases, ordinary, floors)
+        signals = [
+            _Signal(
+                scans=scans,
+                basis=vectors[scans].astype(np.float32),
+                leverage_weights=(1 / (dof * values)).astype(np.float32),
+                floor=float(floor),
+            )
+            for (values, vectors), scans, dof, floor in zip(
+                spectra, ordinary, design.dof, floors, strict=True
+            )
+        ]
+        blocks.map(_rescale, signals)
 
 
 def recentre(block: VoxelBlock, present: Mask) -> None:

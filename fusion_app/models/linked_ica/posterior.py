@@ -18,13 +18,27 @@ NOISE_PRIOR = (1.0, 1.0)
 
 @dataclass(frozen=True)
 class Mixtures:
-    """q(μ) q(β) q(π), as (mixture sets, components, gaussians) arrays."""
+    """q(μ) q(β) q(π), as (mixture sets, components, gaussians) arrays.
+
+    The likelihood cannot tell a map's scale from its weights', so only the priors of μ and β
+    settle it, over thousands of iterations. Here the maps keep their scale and the priors move:
+    a map in the priors' units is √`stretch` times the one held. `stretch` has a last axis of 1.
+    """
 
     mean: Array
     mean_variance: Array
     precision_shape: Array
     precision_rate: Array
     concentration: Array
+    stretch: Array
+
+    @property
+    def mean_prior_variance(self) -> Array:
+        return MEAN_PRIOR_VARIANCE / self.stretch
+
+    @property
+    def precision_prior_rate(self) -> Array:
+        return PRECISION_PRIOR[1] / self.stretch
 
     @property
     def precision(self) -> Array:

@@ -20,6 +20,8 @@ from fusion_app.models.linked_ica.spectrum import (
 )
 
 OUTLYING_ENERGY = 2.0
+MIN_DOF_TO_JUDGE = 30
+VOXELS_PER_DIMENSION = 3
 BRIDGING_ROUNDS = 6
 MAX_PREDICTORS = 100
 
@@ -85,27 +87,28 @@ def principal_space(
     energy, scans = covariances.diagonals, design.present
     if design.subject_noise:
         usual = np.nanmedian(np.where(scans, energy, np.nan), axis=1, keepdims=True)
-        scans = scans & ((energy <= OUTLYING_ENERGY * usual) | (design.n_voxels[:, None] < 50))
-    bridges = _bridges(blocks, covariances, design, scans)
+        scans = scans & (
+            (energy <= OUTLYING_ENERGY * usual) | (design.dof[:, None] < MIN_DOF_TO_JUDGE)
+        )
+    signals = signal_spectra(blocks, covariances, design, scans, VOXELS_PER_DIMENSION)
+    bridges = _bridges(signals, design, scans)
     shares = design.dof / design.dof.sum()
+    emphasis = _emphasis(signals, bridges, shares)
 
     def join(parts: Sequence[Array]) -> Array:
         terms = zip(shares, bridges, parts, strict=True)
         return np.asarray(sum(share * bridge.forward(part) for share, bridge, part in terms))
 
     def multiply(vectors: list[Array]) -> list[Array]:
-        return [join(covariances.times([bridge.backward(vectors[0]) for bridge in bridges]))]
+        parts = covariances.times([bridge.backward(vectors[0]) for bridge in bridges])
+        return [join(parts) + emphasis @ (emphasis.T @ vectors[0])]
 
     if covariances.matrices is not None:
         spectrum = eigen(multiply([np.eye(design.n_subjects)])[0])
-        total = spectrum.values.sum()
     else:
         (spectrum,) = subspace_iteration(multiply, [join(covariances.sketch(n_components))])
-        bridged = covariances.times([bridge.basis for bridge in bridges])
-        total = sum(
-            share * (own[b.scans].sum() + np.sum((b.predicted @ (b.basis.T @ part)) * b.predicted))
-            for share, own, b, part in zip(shares, energy, bridges, bridged, strict=True)
-        )
+    stand_ins = [np.sum(b.predicted**2 * s.values) for b, s in zip(bridges, signals, strict=True)]
+    total = shares @ (np.sum(energy * scans, axis=1) + stand_ins) + np.sum(emphasis**2)
     n_signal = signal_rank(
         spectrum.values, total, design.n_subjects - 1, design.dof.sum(), n_components
     )
@@ -114,15 +117,22 @@ def principal_space(
     return PrincipalSpace(vectors * signs, n_signal, bridges, np.where(scans, 1.0, energy))
 
 
-def _bridges(
-    blocks: BlockRunner[VoxelBlock], covariances: Covariances, design: Design, scans: Mask
-) -> list[Bridge]:
-    if scans.all() or len(scans) == 1:
-        nothing = np.zeros((design.n_subjects, 0))
-        return [Bridge(own, nothing, nothing) for own in scans]
-    signals = signal_spectra(blocks, covariances, design, scans)
+def _emphasis(signals: Sequence[Spectrum], bridges: Sequence[Bridge], shares: Array) -> Array:
+    """Factors of a term that keeps a small modality's own sources above a large one's noise.
+
+    The noise eigenvalues' spread falls with the root of the degrees of freedom, so a source stands
+    out equally far in the joint spectrum if its modality's share is replaced by the root of it.
+    """
+    factors = []
+    for (values, vectors), bridge, share in zip(signals, bridges, shares, strict=True):
+        excess = np.maximum(values - 1, 0)
+        factors.append(bridge.forward(vectors) * np.sqrt((np.sqrt(share) - share) * excess))
+    return np.hstack(factors)
+
+
+def _bridges(signals: Sequence[Spectrum], design: Design, scans: Mask) -> list[Bridge]:
     predicted = [np.zeros_like(signal.vectors) for signal in signals]
-    for _ in range(BRIDGING_ROUNDS):
+    for _ in range(BRIDGING_ROUNDS if len(scans) > 1 and not scans.all() else 0):
         features = [
             (signal.vectors + guess) * np.sqrt(dof * signal.values)
             for signal, guess, dof in zip(signals, predicted, design.dof, strict=True)

@@ -12,9 +12,8 @@ from fusion_app.models.linked_ica.design import Design
 
 MAX_EXACT_SUBJECTS = 600
 OVERSAMPLING = 20
-POWER_ITERATIONS = 4
+POWER_ITERATIONS = 6
 MAX_SIGNAL_RANK = 80
-VOXELS_PER_DIMENSION = 20
 EDGE_MARGIN = 1.05
 
 
@@ -122,7 +121,11 @@ def centred(vectors: Array, rows: Mask) -> Array:
 
 
 def signal_spectra(
-    runner: BlockRunner[VoxelBlock], covariances: Covariances, design: Design, scans: Mask
+    runner: BlockRunner[VoxelBlock],
+    covariances: Covariances,
+    design: Design,
+    scans: Mask,
+    voxels_per_dimension: int,
 ) -> list[Spectrum]:
     """For each modality, the eigenpairs among its `scans` that stand clear of the noise."""
 
@@ -140,7 +143,7 @@ def signal_spectra(
     for t, spectrum in enumerate(spectra):
         dimensions = int(scans[t].sum()) - 1
         # The residual must keep enough freedom to measure each voxel's noise.
-        limit = min(dimensions // 3, design.n_voxels[t] // VOXELS_PER_DIMENSION, MAX_SIGNAL_RANK)
+        limit = min(dimensions // 3, design.n_voxels[t] // voxels_per_dimension, MAX_SIGNAL_RANK)
         total = covariances.diagonals[t, scans[t]].sum()
         rank = signal_rank(spectrum.values, total, dimensions, design.dof[t], int(limit))
         signals.append(spectrum.leading(rank))

@@ -10,6 +10,7 @@ from fusion_app.compute.blocks import BlockRunner, Sums
 from fusion_app.models.linked_ica.blocks import Members, VoxelBlock
 from fusion_app.models.linked_ica.design import Design
 from fusion_app.models.linked_ica.posterior import (
+    MEAN_PRIOR_VARIANCE,
     Mixtures,
     Posterior,
     noise_shape,
@@ -155,4 +156,5 @@ def _starting_mixtures(design: Design, n_components: int, n_gaussians: int) -> M
         precision_shape=count / 2,
         precision_rate=count / 2 * variance,
         concentration=count,
+        stretch=MEAN_PRIOR_VARIANCE * ones,
     )

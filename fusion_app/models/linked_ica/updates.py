@@ -30,7 +30,8 @@ RESIDUAL_FLOOR = 1e-6
 
 def update(design: Design, posterior: Posterior, statistics: Statistics) -> Posterior:
     """Update every factor but the maps'. No step lowers the free energy."""
-    posterior = replace(posterior, mixtures=update_mixtures(posterior.mixtures, statistics))
+    mixtures = update_stretch(update_mixtures(posterior.mixtures, statistics))
+    posterior = replace(posterior, mixtures=mixtures)
     noise = noise_precision(design, posterior)
     posterior = update_weights(design, posterior, statistics, noise)
     posterior = update_courses(design, posterior, statistics, noise)
@@ -47,15 +48,26 @@ def scatter(statistics: Statistics, mean: Array) -> Array:
 def update_mixtures(mixtures: Mixtures, statistics: Statistics) -> Mixtures:
     """Eqs. D.25 to D.34."""
     count, precision = statistics.count, mixtures.precision
-    variance = 1 / (1 / MEAN_PRIOR_VARIANCE + precision * count)
+    variance = 1 / (1 / mixtures.mean_prior_variance + precision * count)
     mean = variance * precision * statistics.first
+    squares = scatter(statistics, mean) + count * variance
     return Mixtures(
         mean=mean,
         mean_variance=variance,
         precision_shape=PRECISION_PRIOR[0] + count / 2,
-        precision_rate=PRECISION_PRIOR[1] + (scatter(statistics, mean) + count * variance) / 2,
+        precision_rate=mixtures.precision_prior_rate + squares / 2,
         concentration=PROPORTION_PRIOR + count,
+        stretch=mixtures.stretch,
     )
+
+
+def update_stretch(mixtures: Mixtures) -> Mixtures:
+    """F depends on the stretch s as a log s − b s − c / s, whose peak solves a quadratic."""
+    a = mixtures.mean.shape[2] * (0.5 - PRECISION_PRIOR[0])
+    squares = mixtures.mean**2 + mixtures.mean_variance
+    b = squares.sum(axis=2, keepdims=True) / (2 * MEAN_PRIOR_VARIANCE)
+    c = PRECISION_PRIOR[1] * mixtures.precision.sum(axis=2, keepdims=True)
+    return replace(mixtures, stretch=(a + np.sqrt(a**2 + 4 * b * c)) / (2 * b))
 
 
 def with_unit_diagonal(matrices: Array, active: Mask) -> Array:
@@ -111,8 +123,7 @@ def infer_courses(
         by_pattern = (covariance @ drive[patterns.examples, :, None])[:, :, 0]
         return by_pattern[patterns.index], covariance
     courses = np.empty_like(drive)
-    for pattern, matrix in enumerate(covariance):
-        sharing = patterns.index == pattern
+    for sharing, matrix in zip(patterns.members, covariance, strict=True):
         courses[sharing] = drive[sharing] @ matrix
     return courses, covariance
 
