@@ -72,9 +72,8 @@ def noise(kind: str, mask: Mask, n_volumes: int, rng: np.random.Generator) -> Ar
     if kind == "ar1":
         return _autoregressive(fast, 0.4)
     n_voxels = fast.shape[1]
-    share: Array
     if kind == "coloured":
-        share = rng.uniform(0.0, 0.8, n_voxels)
+        share = np.asarray(rng.uniform(0.0, 0.8, n_voxels))
         slow = _autoregressive(_white(mask, n_volumes, 0.0, rng), rng.uniform(0.3, 0.9, n_voxels))
     else:
         share = np.linspace(0.1, 0.7, n_voxels)

@@ -7,30 +7,17 @@ import numpy as np
 from scipy import special
 
 from fusion_app.compute.arrays import Array
-from fusion_app.models.mglm.mixture import Cluster, Mixture, without
+from fusion_app.models.mglm.mixture import Cluster, Mixture, alike, without
 from fusion_app.models.mglm.search import SEARCH_FWHMS, Search, smoothing_kernel
 
 CLAIMING_ODDS = 0.1
+MAX_BORROWED_SHARE = 0.2
 MIN_COHERENCE = 0.3
 VALLEY_FWHM = SEARCH_FWHMS[1]
 VALLEY_HEIGHT = 0.8
 SPLIT_ALPHA = 0.001
 # Real activations are not ellipsoids, so with enough data two clusters always beat one.
 MIN_DISTINCT_SHARE = 0.2
-
-
-def strongest_test(search: Search, cluster: Cluster, others: Sequence[Cluster]) -> int | None:
-    """The strongest test of the cluster's sign, centred where it leads the others of that sign."""
-    if not len(cluster.voxels):
-        return None
-    claimed = cluster.odds >= min(CLAIMING_ODDS, cluster.odds.max())
-    for other in others:
-        if other.effect * cluster.effect > 0:
-            mine, theirs = cluster.shared(other)
-            claimed[mine] &= cluster.odds[mine] >= other.odds[theirs]
-    tests = np.flatnonzero(np.isin(search.voxels, cluster.voxels[claimed]))
-    tests = tests[search.z[tests] * cluster.effect > 0]
-    return int(tests[np.argmax(np.abs(search.z[tests]))]) if len(tests) else None
 
 
 @dataclass(frozen=True)
@@ -42,38 +29,81 @@ class Criteria:
     threshold: float
     min_distance: float
 
-    def local_effects(self, voxels: Array, fwhm: float, effects: Array | None = None) -> Array:
-        """The smoothed value of `effects`, by default the voxels' own, at `voxels`."""
+    def local_effects(self, voxels: Array, fwhm: float) -> Array:
+        """The voxelwise effects, smoothed, at `voxels`."""
         kernel = smoothing_kernel(self.mixture.geometry, voxels, fwhm)
-        return np.asarray(kernel @ (self.mixture.slopes if effects is None else effects))
+        return np.atleast_1d(kernel @ self.mixture.slopes)
+
+    def strongest_test(self, cluster: Cluster, others: Sequence[Cluster]) -> int | None:
+        """The strongest test of the cluster's sign that is its own.
+
+        Such a test is centred where the cluster leads the others of that sign, and its smoothing
+        takes in little of their effect.
+        """
+        if not len(cluster.voxels):
+            return None
+        rivals, z = alike(others, cluster.effect), self.search.z
+        claimed = cluster.odds >= min(CLAIMING_ODDS, cluster.odds.max())
+        for other in rivals:
+            mine, theirs = cluster.shared(other)
+            claimed[mine] &= cluster.odds[mine] >= other.odds[theirs]
+        tests = np.flatnonzero(np.isin(self.search.voxels, cluster.voxels[claimed]))
+        tests = tests[z[tests] * cluster.effect > 0]
+        predicted = self._predicted_effects(rivals, [cluster])
+        ranked = tests[np.argsort(-np.abs(z[tests]), kind="stable")].tolist()
+        own = (test for test in ranked if self._explained(test, predicted) < MAX_BORROWED_SHARE)
+        return next(own, None)
+
+    def _predicted_effects(
+        self, clusters: Sequence[Cluster], competing: Sequence[Cluster] = ()
+    ) -> Array:
+        """The part of each voxel's expected effect that comes from `clusters`."""
+        odds, predicted = np.zeros((2, len(self.mixture.series)))
+        for cluster in (*clusters, *competing):
+            odds[cluster.voxels] += cluster.odds
+        for cluster in clusters:
+            predicted[cluster.voxels] += cluster.odds * cluster.effect
+        return np.asarray(predicted / (1 + odds))
+
+    def _explained(self, test: int, predicted: Array) -> float:
+        """The share of a test's effect that `predicted` accounts for."""
+        voxel, fwhm = self.search.voxels[[test]], self.search.fwhms[test]
+        kernel = smoothing_kernel(self.mixture.geometry, voxel, fwhm)
+        share = (kernel.data @ predicted[kernel.col]) / (
+            kernel.data @ self.mixture.slopes[kernel.col]
+        )
+        return max(float(share), 0.0)
 
     def is_new(self, test: int, clusters: Sequence[Cluster]) -> bool:
         """Whether a test is significant beyond what the clusters predict, and on no one's flank."""
-        voxel, fwhm, z = self.search.voxels[[test]], self.search.fwhms[test], self.search.z[test]
-        odds, predicted = np.zeros((2, len(self.mixture.series)))
-        for cluster in clusters:
-            odds[cluster.voxels] += cluster.odds
-            predicted[cluster.voxels] += cluster.odds * cluster.effect
-        observed = self.local_effects(voxel, fwhm)[0]
-        explained = self.local_effects(voxel, fwhm, predicted / (1 + odds))[0] / observed
-        place, width = self.mixture.geometry.points[voxel[0]], min(fwhm, VALLEY_FWHM)
-        return bool(abs(z) * (1 - max(explained, 0.0)) > self.threshold) and all(
-            self._has_valley(place, cluster.center, np.sign(z), width) for cluster in clusters
-        )
+        unexplained = 1 - self._explained(test, self._predicted_effects(clusters))
+        significant = abs(self.search.z[test]) * unexplained > self.threshold
+        return bool(significant) and self.is_apart(test, clusters)
+
+    def is_apart(self, test: int, clusters: Sequence[Cluster]) -> bool:
+        """Whether a valley lies between the test and each of the clusters."""
+        place = self.mixture.geometry.points[self.search.voxels[test]]
+        sign, fwhm = np.sign(self.search.z[test]), min(self.search.fwhms[test], VALLEY_FWHM)
+        return all(self._has_valley(place, cluster.center, sign, fwhm) for cluster in clusters)
 
     def is_coherent(self, cluster: Cluster, others: Sequence[Cluster]) -> bool:
-        """Whether the cluster's voxels, on average, show its effect.
+        """Whether the cluster has a place of its own, whose voxels on average show its effect.
 
         Since the mixing is per sample, a thin cluster spread over others can raise the likelihood
         by imitating the variation among their voxels. That is no activation.
         """
+        gaps = [
+            np.linalg.norm(one.center - cluster.center) for one in alike(others, cluster.effect)
+        ]
+        if min(gaps, default=np.inf) < self.min_distance / 2:
+            return False
         membership = self.mixture.expect(cluster, others).membership
         shown = np.sign(cluster.effect) * membership @ self.mixture.slopes[cluster.voxels]
         return bool(shown > MIN_COHERENCE * abs(cluster.effect) * membership.sum())
 
     def is_sound(self, cluster: Cluster, others: Sequence[Cluster]) -> bool:
         """Whether the cluster holds a significant test of its own, and is coherent."""
-        test = strongest_test(self.search, cluster, others)
+        test = self.strongest_test(cluster, others)
         significant = test is not None and abs(self.search.z[test]) > self.threshold
         return bool(significant) and self.is_coherent(cluster, others)
 

@@ -9,6 +9,7 @@ from fusion_app.compute.arrays import Array
 from fusion_app.models.mglm.geometry import FWHM_PER_SIGMA, Geometry
 from fusion_app.models.mglm.mixture import ODDS_FLOOR, Cluster, Expectation, Mixture
 
+MIN_EFFECT = 1e-9
 MIN_VARIANCE = 1e-4
 MIN_SIGMA_IN_VOXELS = 0.15
 MAX_FWHM = 60.0
@@ -17,14 +18,17 @@ FIRST_DAMPING = 0.01
 MAX_RETREATS = 6
 
 
-def temporal_update(regressor: Array, expected: Expectation) -> tuple[float, float]:
+def temporal_update(regressor: Array, expected: Expectation, sign: float) -> tuple[float, float]:
     """The effect (eq. 10) and the weighted mean of the squared residuals (eq. 11).
 
-    The variance stays below the data's own, or a cluster would collect outliers.
+    The effect keeps its sign, or a weak deactivation would turn into a copy of an activation
+    nearby. The variance stays below the data's own, or a cluster would collect outliers.
     """
-    projection = regressor @ expected.totals
-    effect = projection / (regressor**2 @ expected.weights)
-    variance = (expected.squares - effect * projection) / expected.weights.sum()
+    projection, power = regressor @ expected.totals, regressor**2 @ expected.weights
+    smallest = MIN_EFFECT / np.sqrt(np.mean(regressor**2))
+    effect = sign * max(sign * projection / power, smallest)
+    squares = expected.squares - 2 * effect * projection + effect**2 * power
+    variance = squares / expected.weights.sum()
     return float(effect), float(np.clip(variance, MIN_VARIANCE, 1.0))
 
 
@@ -82,7 +86,7 @@ def _improve(
     """
     if expected.weights.sum() < 1e-9:
         return cluster, expected, damping
-    temporal = temporal_update(mixture.regressor, expected)
+    temporal = temporal_update(mixture.regressor, expected, np.sign(cluster.effect))
     gradient, information = spatial_derivatives(mixture, cluster, expected)
     ridge = (np.trace(information) / len(gradient) + 1e-12) * np.eye(len(gradient))
     for retreats_left in reversed(range(1 if pinned else MAX_RETREATS + 1)):

@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from fusion_app.compute.arrays import Array
-from fusion_app.models.mglm.criteria import Criteria, strongest_test
+from fusion_app.models.mglm.criteria import Criteria
 from fusion_app.models.mglm.design import Design, make_design
 from fusion_app.models.mglm.em import Fit, fit_clusters
 from fusion_app.models.mglm.geometry import FWHM_PER_SIGMA, Geometry, check_coords, make_geometry
@@ -184,7 +184,7 @@ class MixtureOfGLMs(Estimator):
         selector = Selector(mixture, search, criteria, self.seed_fwhm, progress)
         fitted = self._converge(selector, self._select(selector))
 
-        clusters = self._store_tests(fitted, search, geometry)
+        clusters = self._store_tests(fitted, criteria)
         expected = [mixture.expect(cluster, without(clusters, cluster)) for cluster in clusters]
         self._store_shapes(clusters, geometry)
         self._store_time_series(clusters, expected, standard, model)
@@ -248,13 +248,12 @@ class MixtureOfGLMs(Estimator):
                 stacklevel=4,
             )
 
-    def _store_tests(
-        self, clusters: list[Cluster], search: Search, geometry: Geometry
-    ) -> list[Cluster]:
+    def _store_tests(self, clusters: list[Cluster], criteria: Criteria) -> list[Cluster]:
         """Store each cluster's test, and return the clusters strongest first."""
+        search, geometry = criteria.search, criteria.mixture.geometry
         z, peaks = np.zeros(len(clusters)), np.empty((len(clusters), geometry.n_dimensions))
         for place, cluster in enumerate(clusters):
-            test = strongest_test(search, cluster, without(clusters, cluster))
+            test = criteria.strongest_test(cluster, without(clusters, cluster))
             peaks[place] = cluster.center
             if test is not None:
                 z[place], peaks[place] = search.z[test], geometry.points[search.voxels[test]]

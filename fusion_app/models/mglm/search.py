@@ -55,7 +55,7 @@ class Search:
         return float(self.null_maxima[-int(alpha * (len(self.null_maxima) + 1))])
 
 
-def smoothing_kernel(geometry: Geometry, centres: Array, fwhm: float) -> sparse.csr_array:
+def smoothing_kernel(geometry: Geometry, centres: Array, fwhm: float) -> sparse.coo_array:
     """Gaussian weights of all voxels, in a row that sums to 1 for each voxel of `centres`."""
     sigma = max(fwhm / FWHM_PER_SIGMA, 1e-6)
     pairs = KDTree(geometry.points[centres]).sparse_distance_matrix(
@@ -64,7 +64,7 @@ def smoothing_kernel(geometry: Geometry, centres: Array, fwhm: float) -> sparse.
     weights = np.exp(-0.5 * (pairs["v"] / sigma) ** 2)
     weights /= np.bincount(pairs["i"], weights)[pairs["i"]]
     shape = (len(centres), len(geometry.points))
-    return sparse.coo_array((weights.astype(np.float32), (pairs["i"], pairs["j"])), shape).tocsr()
+    return sparse.coo_array((weights.astype(np.float32), (pairs["i"], pairs["j"])), shape)
 
 
 def _thinned(geometry: Geometry, spacing: float) -> Array:

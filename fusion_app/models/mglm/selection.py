@@ -45,7 +45,7 @@ class Selector:
         settled: set[tuple[Cluster, ...]] = set()
         for _ in range(MAX_ROUNDS):
             before = clusters
-            clusters = self._split(self._merged(clusters, settled), settled, limit)
+            clusters = self.split(self.merged(clusters, settled), settled, limit)
             self.progress(STAGE, len(clusters), None)
             if clusters == before:
                 break
@@ -69,7 +69,13 @@ class Selector:
                 f"{len(clusters) + len(seeds)}. Ask for fewer, or lower min_distance."
             )
         for test in seeds:
-            clusters += self._fit([self._seed(test, self.seed_fwhm)], clusters)
+            rivals = alike(clusters, self.search.z[test])
+            fits = (
+                one
+                for one in self._fits_from(test, rivals)
+                if self.criteria.is_coherent(one, rivals)
+            )
+            clusters.append(next(fits, None) or self._seed(test, self.seed_fwhm))
             self.progress(STAGE, len(clusters), count)
         return clusters
 
@@ -100,23 +106,29 @@ class Selector:
         effect = float(
             self.criteria.local_effects(self.search.voxels[[test]], self.search.fwhms[test])[0]
         )
+        effect = float(np.copysign(effect, self.search.z[test]))
         variance = max(1 - effect**2 * float(np.mean(self.mixture.regressor**2)), MIN_VARIANCE)
         covariance = (fwhm / FWHM_PER_SIGMA) ** 2 * np.eye(geometry.n_dimensions)
         shape = confined(geometry, geometry.points[self.search.voxels[test]], covariance)
         return self.mixture.cluster(*shape, effect, variance)
 
     def _is_free(self, test: int, clusters: Sequence[Cluster]) -> bool:
-        voxel, z = self.search.voxels[test], self.search.z[test]
-        return not any(
-            one.effect * z > 0 and (one.odds[one.voxels == voxel] > 1).any() for one in clusters
-        )
+        voxel, rivals = self.search.voxels[test], alike(clusters, self.search.z[test])
+        covered = any((one.odds[one.voxels == voxel] > 1).any() for one in rivals)
+        return not covered and self.criteria.is_apart(test, rivals)
 
-    def _grown(self, test: int, clusters: list[Cluster]) -> list[Cluster]:
-        """A cluster at the test, or none. A seed far wider than its activation can drift off."""
-        for fwhm in (self.seed_fwhm, self.seed_fwhm / 3):
-            new = self._fit([self._seed(test, fwhm)], clusters)
-            if self.criteria.is_sound(new[0], clusters) and self.mixture.gain(new, clusters) > 0:
-                return new
+    def _fits_from(self, test: int, rivals: Sequence[Cluster]) -> list[Cluster]:
+        """Fits from a seed, best first. One far wider than its activation can drift off it."""
+        is_focal = self.search.fwhms[test] == 0
+        widths = [self.seed_fwhm, self.seed_fwhm / 3] if is_focal else [self.seed_fwhm]
+        fits = [self._fit([self._seed(test, fwhm)], rivals)[0] for fwhm in widths]
+        return sorted(fits, key=lambda one: -self.mixture.gain([one], rivals))
+
+    def _grown(self, test: int, rivals: list[Cluster]) -> list[Cluster]:
+        """A sound cluster at the test, or none. The seed itself serves if its fits stray."""
+        for new in [*self._fits_from(test, rivals), self._seed(test, self.seed_fwhm)]:
+            if self.criteria.is_sound(new, rivals) and self.mixture.gain([new], rivals) > 0:
+                return [new]
         return []
 
     def _union(self, pair: Sequence[Cluster]) -> Cluster:
@@ -139,7 +151,8 @@ class Selector:
         close = np.linalg.norm(first.center - second.center) < self.criteria.min_distance
         return bool(first.effect * second.effect > 0 and (overlap or close))
 
-    def _merged(self, clusters: list[Cluster], settled: set[tuple[Cluster, ...]]) -> list[Cluster]:
+    def merged(self, clusters: list[Cluster], settled: set[tuple[Cluster, ...]]) -> list[Cluster]:
+        """Merge neighbours that are not distinct. `settled` remembers the moves already tried."""
         while True:
             untried = (pair for pair in combinations(clusters, 2) if pair not in settled)
             pair = next((pair for pair in untried if self._touching(*pair)), None)
@@ -166,9 +179,10 @@ class Selector:
         shapes = [confined(self.mixture.geometry, center, covariance) for center in centers]
         return [self.mixture.cluster(*shape, cluster.effect, cluster.variance) for shape in shapes]
 
-    def _split(
+    def split(
         self, clusters: list[Cluster], settled: set[tuple[Cluster, ...]], limit: int
     ) -> list[Cluster]:
+        """Split each cluster whose halves are distinct, while there are fewer than `limit`."""
         for cluster in list(clusters):
             if (cluster,) in settled or len(clusters) >= limit:
                 continue

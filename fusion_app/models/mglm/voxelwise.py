@@ -12,6 +12,8 @@ from fusion_app.models.mglm.series import blocks
 
 POOLED_VOXELS = 2000
 VOXEL_ORDER = 3
+# Voxels that differ in their first lags differ in later ones too, which are not measured.
+DOUBT_MARGIN = 1.5
 VARIANCE_LAGS = 16
 MAX_NULL_DIMENSIONS = 128
 
@@ -137,7 +139,8 @@ def _contrast_variance(run: _WhitenedRun, products: Array, weights: Array) -> tu
 
     sensitivity = in_contrast - in_residuals
     pooled_doubt = np.sum(sensitivity[: len(run.reflections)] ** 2) * run.pooled_error
-    log_variance = 2 / run.dof + (sensitivity[:VOXEL_ORDER] @ axes) ** 2 @ doubt + pooled_doubt
+    voxel_doubt = DOUBT_MARGIN * (sensitivity[:VOXEL_ORDER] @ axes) ** 2 @ doubt
+    log_variance = 2 / run.dof + voxel_doubt + pooled_doubt
     return own[0] * gain * power / run.dof, log_variance
 
 
@@ -149,7 +152,7 @@ def _z_scores(effects: Array, products: Array, weights: Array, runs: list[_White
         if share > 1e-12:
             part, log_variance = _contrast_variance(run, run_products, weights[run.rows])
             # Runs were scaled by their own estimated noise, which adds variance to their sum.
-            part *= (run.dof / (run.dof - 2)) ** (1 - share)
+            part *= np.exp(log_variance * (1 - share))
             variance += part
             doubt += part**2 * log_variance
     return z_from_t(effects / np.sqrt(variance), 2 * variance**2 / doubt)

@@ -1,0 +1,96 @@
+"""How often the mixture of GLMs finds a cluster where there is none.
+
+Give kinds of noise, or "sham" for the real data, to run only those.
+"""
+
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+from nilearn.glm.first_level import compute_regressor
+from scipy import stats
+
+from benchmarks.harness import Scoreboard
+from benchmarks.mglm_data import Task, audiovisual, haxby
+from fusion_app import MixtureOfGLMs
+from fusion_app.simulate import mglm as simulate
+
+N_RUNS = 200
+N_VOLUMES = 120
+N_SHAMS = 60
+SHAM_PERIODS = {"fast blocks": (16, 28), "slow blocks": (28, 50)}
+GRID, VOXEL_MM = (28, 34, 26), 4.5
+ALPHA = 0.05
+
+
+def false_alarms(kind: str) -> int:
+    mask = simulate.ellipsoid_mask(GRID)
+    coords = simulate.grid_coords(mask, VOXEL_MM)
+    drifts = np.cos(np.pi * np.outer(np.arange(N_VOLUMES) + 0.5, np.arange(5)) / N_VOLUMES)
+    design = np.column_stack([simulate.block_regressor(N_VOLUMES), drifts])
+    alarms = 0
+    for seed in range(N_RUNS):
+        data = simulate.noise(kind, mask, N_VOLUMES, np.random.default_rng([1, seed]))
+        alarms += MixtureOfGLMs(random_state=seed).fit(data, design, coords).n_clusters_ > 0
+    return alarms
+
+
+def sham_regressor(style: str, n_volumes: int, t_r: float, rng: np.random.Generator) -> np.ndarray:
+    """Blocks with a random period and phase, or an event every 4 to 16 s."""
+    times = t_r * np.arange(n_volumes)
+    if style in SHAM_PERIODS:
+        period = rng.uniform(*SHAM_PERIODS[style])
+        onsets, duration = np.arange(-rng.uniform(0, 20), times[-1], period), period / 2
+    else:
+        onsets, duration = np.cumsum(rng.uniform(4, 16, n_volumes)), 1.0
+        onsets = onsets[onsets < times[-1]]
+    condition = np.array([onsets, np.full(len(onsets), duration), np.ones(len(onsets))])
+    return compute_regressor(condition, "glover", times)[0][:, 0]
+
+
+def sham_alarms(tasks: list[Task], style: str) -> int:
+    """Test a regressor of events that never happened, beside the true design."""
+    rng = np.random.default_rng(0)
+    alarms = 0
+    for number in range(N_SHAMS):
+        task = tasks[number % len(tasks)]
+        sham = np.concatenate([sham_regressor(style, n, task.t_r, rng) for n in task.run_lengths])
+        design = np.column_stack([sham, task.design])
+        model = MixtureOfGLMs().fit(task.data, design, task.coords, run_lengths=task.run_lengths)
+        alarms += model.n_clusters_ > 0
+    return alarms
+
+
+def score_shams(board: Scoreboard) -> None:
+    default = Path(__file__).parents[2] / "shared" / "data"
+    root = Path(os.environ.get("FUSION_APP_TEST_DATA", default))
+    if not root.is_dir():
+        print(f"  No real data in {root}; set FUSION_APP_TEST_DATA.")
+        return
+    slices = root / "haxby_1slice"
+    sets = {
+        "Haxby": [haxby(slices, range(run, run + 1)) for run in range(1, 13)],
+        "audio-visual": [audiovisual(root / "fsl_audiovisual")],
+    }
+    for name, tasks in sets.items():
+        for style in ("events", *SHAM_PERIODS):
+            board.add(
+                f"{name}: sham {style} with a cluster, of {N_SHAMS}", sham_alarms(tasks, style)
+            )
+
+
+def main() -> None:
+    board = Scoreboard("Mixture of GLMs: false clusters")
+    allowed = stats.binom.ppf(0.975, N_RUNS, ALPHA)
+    for kind in sys.argv[1:] or [*simulate.NOISE_KINDS, "sham"]:
+        if kind == "sham":
+            score_shams(board)
+        else:
+            name = f"{kind} noise: runs with a cluster, of {N_RUNS}"
+            board.add(name, false_alarms(kind), at_most=allowed)
+    board.finish()
+
+
+if __name__ == "__main__":
+    main()
