@@ -15,8 +15,7 @@ from fusion_app.inputs.numbers import is_missing, readings
 PARTICIPANT_NAMES = re.compile(
     r"(participant|subject|subj|sub|src.subject)(.?(id|label))?", re.IGNORECASE
 )
-FREESURFER_NAMES = re.compile(r"[lr]h\.\S+|measure:\S+", re.IGNORECASE)
-ID_NAMES = re.compile(f"{PARTICIPANT_NAMES.pattern}|e?id|{FREESURFER_NAMES.pattern}", re.IGNORECASE)
+ID_NAMES = re.compile(rf"{PARTICIPANT_NAMES.pattern}|e?id|[lr]h\.\S+|measure:\S+", re.IGNORECASE)
 HEADER_SEARCH_ROWS = 30
 SAMPLE_LINES = 200
 SAMPLE_CHARACTERS = 300_000
@@ -181,6 +180,8 @@ def _header_index(rows: Sequence[Row]) -> int:
     if not named and numeric[:1] == wide[:1] and filled[wide[0]] >= fullest - 1:
         return wide[0]  # Columns named by numbers, or no header at all.
     worded = [index for index in above if index not in numeric and index < first_data]
+    if any(filled[index] == fullest for index in worded):
+        named = [index for index in named if index not in numeric]  # There, "id" is a value.
     candidates = named or worded or above
     # A title fills fewer cells than the header, which may leave one column unnamed.
     needed = max(filled[index] for index in candidates) - (0 if named else 1)

@@ -15,9 +15,10 @@ from fusion_app.errors import BadDataError, UsageError, listing, suggestion
 from fusion_app.files import read_text
 from fusion_app.inputs.labels import bare_label
 from fusion_app.inputs.numbers import is_missing, plain_numbers, proven_marks, readings
-from fusion_app.inputs.table_layout import FREESURFER_NAMES, PARTICIPANT_NAMES, find_layout
 from fusion_app.inputs.table_layout import ID_NAMES as ID_NAMES
+from fusion_app.inputs.table_layout import PARTICIPANT_NAMES, find_layout
 
+REGION_NAMES = re.compile(r"[lr]h\.(?!aparc)", re.IGNORECASE)
 SUMMARY_ROWS = re.compile(r"((grand |sub)?totals?|sum|mean|average|median):?", re.IGNORECASE)
 # These could be someone's initials, so they count only beside one of the above.
 SPREAD_ROWS = re.compile(r"(sd|std|stdev|se|min|max|n|count):?", re.IGNORECASE)
@@ -112,8 +113,10 @@ class Table:
         first = next(iter(self.columns))
         named = [column for column in self.columns if ID_NAMES.fullmatch(column)]
         # Further along, a name like lh.cuneus is a region's.
-        named = [each for each in named if each == first or not FREESURFER_NAMES.fullmatch(each)]
-        named.sort(key=lambda column: not PARTICIPANT_NAMES.fullmatch(column))
+        named = [each for each in named if each == first or not REGION_NAMES.match(each)]
+        named.sort(
+            key=lambda each: (not PARTICIPANT_NAMES.fullmatch(each), bool(REGION_NAMES.match(each)))
+        )
         standard = [column for column in named if folded_name(column) == "participantid"]
         prefixed = [
             column
@@ -140,6 +143,8 @@ class Table:
             if has_summary and (SUMMARY_ROWS.fullmatch(cell) or SPREAD_ROWS.fullmatch(cell)):
                 continue
             if is_missing(cell):
+                if all(is_missing(cells[row]) for cells in self.columns.values()):
+                    continue
                 raise BadDataError(
                     f"{self.path}, line {self.lines[row]}",
                     f'this row has values but no label in the column "{column}".',

@@ -1,4 +1,4 @@
-"""Random permutations of participants that respect sites and families (Winkler et al. 2015)."""
+"""Random permutations of participants that respect sites and families."""
 
 from collections import defaultdict
 from collections.abc import Sequence

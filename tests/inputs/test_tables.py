@@ -48,6 +48,7 @@ SAME_TABLE = {
     "comments": "# by, a, script\n" + COMMAS + "# checked, twice, today\n",
     "footnote": CLEAN + "Source: the clinic\n",
     "units": HEADER + "\tyears\t\n" + "".join(ROWS),
+    "a row of nothing but missing values": CLEAN + "n/a\t-\t\n",
     "summary rows": CLEAN + "Mean\t43.25\t\nSD\t25.1\t\n",
     "NA": CLEAN.replace("n/a", "NA"),
     "empty cell": CLEAN.replace("n/a", ""),
@@ -124,6 +125,7 @@ def test_decimal_marks_are_told_from_thousands(read, content, values):
     ("content", "column"),
     [
         ("Name,lh.cuneus\nP1,2.5\nP2,2.4\n", "Name"),
+        ("lh.cuneus,lh.aparc.area\n2.5,01\n2.4,02\n", "lh.aparc.area"),
         ("ID,Subject,x\n1,101,5\n2,102,6\n", "Subject"),
         ("twin,subject\nsub-2,sub-1\nsub-1,sub-2\n", "subject"),
         ("subject,17,53\nSD,1,2\nAB,3,4\n", "subject"),
@@ -142,6 +144,11 @@ def test_stray_quotes_lose_no_row(read):
 
 def test_a_header_with_unnamed_columns_is_still_the_header(read):
     table = read("onset\t\t\tduration\n1\ta\tb\t2\n3\tc\td\t4\n")
+    assert list(table.numbers("onset")) == [1, 3]
+
+
+def test_a_value_that_looks_like_a_name_makes_no_header(read):
+    table = read("onset\ttrial_type\n1\tsubject\n3\tobject\n")
     assert list(table.numbers("onset")) == [1, 3]
 
 
