@@ -1,0 +1,64 @@
+"""Speed and memory of GroupICA, beside nilearn's CanICA.
+
+24 subjects, 200 volumes, 30,000 voxels and 14 components. Memory includes the runs (550 MiB).
+"""
+
+import nibabel as nib
+import numpy as np
+
+from benchmarks.harness import Scoreboard, in_fresh_process, timed
+from fusion_app import GroupICA
+from fusion_app.simulate.group_ica import cohort
+from fusion_app.stats.components import recovery
+
+N_COMPONENTS = 14
+
+
+def simulate():
+    return cohort(
+        (12, 12), n_components=N_COMPONENTS, n_volumes=200, shape=(30, 40, 25), amplitude=0.2
+    )
+
+
+def run_group_ica(structure, n_components):
+    GroupICA(2, e_step="factorised").fit(cohort().runs)  # Compiles the kernels, once an install.
+    study = simulate()
+    model = GroupICA(n_components, structure)
+    _, fitting = timed(lambda: model.fit(study.runs, study.labels))
+    _, testing = timed(lambda: model.test_groups(study.runs, study.labels, n_permutations=999))
+    return fitting, testing, recovery(study.maps, model.maps_).min(), model.n_components_
+
+
+def run_canica():
+    from nilearn.decomposition import CanICA
+
+    study = simulate()
+    images = [nib.Nifti1Image(run.T.reshape(*study.shape, -1), np.eye(4)) for run in study.runs]
+    mask = nib.Nifti1Image(np.ones(study.shape, dtype=np.uint8), np.eye(4))
+    model = CanICA(
+        mask=mask, n_components=N_COMPONENTS, smoothing_fwhm=None, threshold=None, random_state=0
+    )
+    _, fitting = timed(lambda: model.fit(images))
+    return fitting, recovery(study.maps, model.components_).min()
+
+
+def main():
+    board = Scoreboard("Group ICA: 24 subjects, 200 volumes, 30,000 voxels, 14 components")
+    (peer_time, peer_r), peer_memory = in_fresh_process(run_canica)
+    board.add("CanICA: fit", peer_time, "s")
+    board.add("CanICA: peak memory", peer_memory, "MiB")
+    board.add("CanICA: worst map |r|", peer_r)
+    for structure, order in [("full", "laplace"), ("group-tensor", N_COMPONENTS)]:
+        (fitting, testing, worst, found), memory = in_fresh_process(run_group_ica, structure, order)
+        name = f"{structure}, n_components={order!r}"
+        board.add(f"{name}: fit", fitting, "s", at_most=60)
+        board.add(f"{name}: fit / CanICA's", fitting / peer_time, at_most=2)
+        board.add(f"{name}: 999 permutations", testing, "s", at_most=60)
+        board.add(f"{name}: peak memory", memory, "MiB", at_most=2e9 / 2**20)
+        board.add(f"{name}: components", found, at_least=N_COMPONENTS, at_most=N_COMPONENTS)
+        board.add(f"{name}: worst map |r|", worst, at_least=round(peer_r, 3))
+    board.finish()
+
+
+if __name__ == "__main__":
+    main()
