@@ -3,6 +3,7 @@
 import os
 import shutil
 from contextlib import contextmanager
+from pathlib import Path
 
 import pytest
 from playwright.sync_api import sync_playwright
@@ -16,9 +17,9 @@ def opened(report, width=1400):
     browser = os.environ.get("FUSION_APP_BROWSER") or next(
         filter(None, map(shutil.which, BROWSERS)), None
     )
-    if browser is None:
-        pytest.skip("No Chromium is on PATH; install one or set FUSION_APP_BROWSER.")
     with sync_playwright() as playwright:
+        if browser is None and not Path(playwright.chromium.executable_path).exists():
+            pytest.skip("No Chromium is on PATH; install one or set FUSION_APP_BROWSER.")
         chromium = playwright.chromium.launch(executable_path=browser, args=["--disable-gpu"])
         page = chromium.new_page(viewport={"width": width, "height": 900})
         problems = []

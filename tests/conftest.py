@@ -17,3 +17,10 @@ def real_data():
         return (root / name).resolve()
 
     return locate
+
+
+@pytest.fixture
+def study(tmp_path):
+    from tests.study import write_study
+
+    return write_study(tmp_path / "bids")

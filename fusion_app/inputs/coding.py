@@ -87,7 +87,7 @@ def _reading(
     if is_whole and GROUPING_NAME.fullmatch(column) and 2 * len(distinct) <= len(cells):
         notices.warn(
             f'"{name}" ({shown}) was read as codes for groups, because of its name. If it is a '
-            'quantity, list it under "continuous" in the spec\'s "associations".'
+            'quantity, list it under "continuous" in the spec.'
         )
         return "categorical"
     if described := [f"{code} ({names[code]})" for code in sorted(codes & names.keys())]:
@@ -98,7 +98,7 @@ def _reading(
     elif is_whole and len(distinct) <= FEW_VALUES:
         notices.warn(
             f'"{name}" has only the values {shown}, and was read as a quantity. If they are '
-            'codes for groups, list it under "categorical" in the spec\'s "associations".'
+            'codes for groups, list it under "categorical" in the spec.'
         )
     return "continuous"
 

@@ -1,7 +1,7 @@
 """The data set: its files, narrowed by the command line, and found by query or pattern."""
 
 import os
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -107,6 +107,17 @@ class Dataset:
                 "it has no dataset_description.json, no derivatives/ and no sub-* folders.",
                 "Give the top folder of a BIDS data set, or add --skip-bids-validation.",
             )
+
+    def require_filters_used(self, used: Iterable[Collection[str]]) -> None:
+        """Refuse --session-label or --task-id where none of the inputs has such an entity."""
+        entities = {name for names in used for name in names}
+        for name, option, wanted in (
+            ("session", "--session-label", self.filters.sessions),
+            ("task", "--task-id", self.filters.tasks),
+        ):
+            if wanted and name not in entities:
+                cause = f"none of the inputs has a {name}, so {listing(wanted)} selects nothing."
+                raise NothingMatchesError(option, cause, "Leave the option out.")
 
     @property
     def bases(self) -> list[Path]:

@@ -7,7 +7,7 @@ import numpy as np
 from fusion_app.compute.arrays import Mask
 from fusion_app.errors import BadDataError
 from fusion_app.inputs.map_files import open_maps
-from fusion_app.inputs.resampling import resample
+from fusion_app.inputs.resampling import resample, share_inside
 from fusion_app.inputs.spaces import ColumnSpace, Space, VolumeSpace
 
 
@@ -41,4 +41,4 @@ def _on_grid(inside: Mask, source: VolumeSpace, target: VolumeSpace) -> Mask:
     """Half of a voxel suffices, so that a thin skeleton survives a coarser grid."""
     if np.all(target.voxel_size < 1.5 * source.voxel_size):
         return resample(inside.astype(np.float32), source, target, nearest=True) > 0
-    return resample(inside.astype(np.float32), source, target) > 0.49
+    return share_inside(inside, source, target) > 0.49

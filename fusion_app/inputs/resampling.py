@@ -1,6 +1,5 @@
 """Smoothing and resampling of volumes, through nilearn."""
 
-import warnings
 from functools import cache, lru_cache
 from typing import Any
 
@@ -34,17 +33,22 @@ def resample(
     # A voxel reaches half a step beyond its centre, where interpolation alone would give zero.
     padded = np.pad(row.reshape(source.shape).astype(np.float32), 1, mode="edge")
     image = Nifti2Image(padded, source.affine @ from_matvec(np.eye(3), -np.ones(3)))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Resampling binary images")
-        try:
-            resampled = resample_img(
-                image, target.affine, target.shape, "nearest" if nearest else "linear"
-            )
-        except ValueError as error:
-            if type(error).__name__ != "BoundingBoxError":
-                raise
-            return np.zeros(target.size, dtype=np.float32)
+    try:
+        resampled = resample_img(
+            image, target.affine, target.shape, "nearest" if nearest else "linear"
+        )
+    except ValueError as error:
+        if type(error).__name__ != "BoundingBoxError":  # The two grids do not overlap.
+            raise
+        return np.zeros(target.size, dtype=np.float32)
     return _rows_of(resampled, 1)
+
+
+def share_inside(inside: Mask, source: VolumeSpace, target: VolumeSpace) -> Array:
+    """The fraction of each of the target's voxels that lies within a mask on the source."""
+    # Not 0 and 1, which nilearn warns against interpolating.
+    doubled = smooth(inside * np.float32(2), source, antialiasing_fwhm(source, target))
+    return np.clip(resample(doubled, source, target) / 2, 0, 1)
 
 
 def antialiasing_fwhm(source: VolumeSpace, target: VolumeSpace) -> Array:

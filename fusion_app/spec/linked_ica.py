@@ -85,10 +85,25 @@ class LinkedIcaSpec(Spec):
     """Variables to regress out of the maps before the fit."""
     categorical: list[Text] = Field(default_factory=list)
     """Columns whose numbers are codes for groups, such as a site's."""
+    continuous: list[Text] = Field(default_factory=list)
+    """Columns whose numbers are quantities, whatever their sidecar says."""
     predict_missing: bool = False
     """Write the model's prediction of each missing scan."""
     split_half: bool = True
     """Fit each half of the participants too, to measure how reproducible each component is."""
+
+    @property
+    def categorical_columns(self) -> list[str]:
+        return [*self.categorical, *(self.associations.structure if self.associations else [])]
+
+    @model_validator(mode="after")
+    def _one_reading(self) -> Self:
+        for name in self.continuous:
+            if name in self.categorical_columns:
+                raise ValueError(
+                    f'"{name}" is declared as both groups and a quantity. Keep one of the two.'
+                )
+        return self
 
     @model_validator(mode="after")
     def _distinct_names(self) -> Self:

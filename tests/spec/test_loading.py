@@ -24,7 +24,7 @@ def test_a_spec_loads_however_it_was_saved(tmp_path, encoding):
     spec = load_spec(tmp_path / "spec.json")
     assert spec.as_json() == {"name": "linkedica", "model": "linked-ica"} | content
     assert spec.associations.columns == ["age", "site"]
-    assert spec.associations.categorical_columns == ["site"]
+    assert spec.categorical_columns == ["site"]
 
 
 def test_broken_json_is_a_usage_error_with_its_line(tmp_path):

@@ -106,6 +106,8 @@ def find_sources(
         )
         if len(absences) == len(every) or not (optional or others_may_have_it):
             raise absence
+    if not absences:
+        dataset.require_filters_used(source.entity_names for source in every)
     unified = unify_labels({source.key: source.scans.keys() for source in every})
     labels = selected_labels(set(unified.values()), dataset.filters)
 

@@ -8,14 +8,15 @@ import numpy as np
 from scipy import ndimage
 
 from fusion_app.compute.arrays import Array, Mask
-from fusion_app.inputs.maps.preparing import FULL_COVERAGE, Prepared
-from fusion_app.inputs.maps.survey import MIN_COVERAGE, Survey
+from fusion_app.inputs.maps.preparing import Prepared
+from fusion_app.inputs.maps.survey import Survey
 from fusion_app.inputs.resampling import smooth
 from fusion_app.inputs.spaces import MaskedSpace, VolumeSpace
 
 # In a tissue map, zero is a value, unless nearly everyone else has tissue there, and this many
 # standard deviations of it.
 TISSUE_SHARE, TISSUE_DEVIATIONS = 0.95, 5.0
+MOSTLY = 0.5
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class HoleFiller:
     mean : (masked.size,) array
         The mean of the scans that have data in each place.
     coverage : (masked.size,) array
-        Their usual coverage, or 0 where a scan without data is not a hole.
+        Their fullest coverage, or 0 where a scan without data is not a hole.
     certain : (masked.size,) array
         Where a scan without data surely has a hole. A hole spreads from there.
     """
@@ -38,46 +39,34 @@ class HoleFiller:
 
     @classmethod
     def of(cls, survey: Survey, mask: Mask, *, is_tissue: bool) -> Self:
-        count = np.maximum(survey.n_covered[mask], 1)
-        mean = survey.covered_total[mask] / count
-        coverage = survey.coverage_total[mask] / count
+        count, coverage = np.maximum(survey.n_covered[mask], 1), survey.fullest_coverage[mask]
+        total = survey.covered_total[mask]
+        mean = total * coverage / np.maximum(survey.coverage_total[mask], 1)
         certain = np.ones(len(mean), bool)
         if is_tissue:
-            variance = survey.covered_squares[mask] / count - mean**2
-            coverage *= survey.covered_by(TISSUE_SHARE)[mask]
-            certain = mean**2 > TISSUE_DEVIATIONS**2 * variance
-        return cls(mean.astype(np.float32), coverage.astype(np.float32), certain)
+            variance = survey.covered_squares[mask] / count - (total / count) ** 2
+            coverage = coverage * survey.covered_by(TISSUE_SHARE)[mask]
+            certain = (total / count) ** 2 > TISSUE_DEVIATIONS**2 * variance
+        return cls(mean.astype(np.float32), coverage, certain)
 
     def fill(
         self, scan: Prepared, masked: MaskedSpace, smoothing_fwhm: float | None
     ) -> tuple[Array, int]:
         """The scan over the mask without holes, and the number of places that were filled."""
         values, coverage = (whole[masked.mask] for whole in scan.dense(masked.space.size))
-        holes = (coverage < MIN_COVERAGE) & (self.coverage > 0)
+        lacking = np.maximum(self.coverage.astype(np.float32) - coverage, 0)
+        lacking /= np.maximum(self.coverage, 1)
+        holes = lacking > MOSTLY
         if not (holes & self.certain).any():
             return values, 0
+        repair = lacking * self.mean
         if isinstance(space := masked.space, VolumeSpace):
-            holes, rim = self._extent(holes, masked, space)
-            # The hole's zeros have bled into its rim. Add what the mean would have given there.
-            lacking = np.clip(1 - coverage / np.maximum(self.coverage, 1), 0, 1) * (holes | rim)
-            repair = masked.unmask(lacking * self.mean)
-            values = values + smooth(repair, space, smoothing_fwhm or 0)[masked.mask]
-        if not smoothing_fwhm:
-            values[holes] = self.mean[holes]
-        return values, int(holes.sum())
-
-    def _extent(self, holes: Mask, masked: MaskedSpace, space: VolumeSpace) -> tuple[Mask, Mask]:
-        """The holes that reach a certain place, and the places next to them."""
-
-        def volume(row: Mask) -> Array:
-            return masked.unmask(row).reshape(space.shape) > 0
-
-        found = volume(holes)
-        if not self.certain.all():
-            found = ndimage.binary_propagation(volume(holes & self.certain), mask=found)
-        is_resampled = bool((self.coverage % FULL_COVERAGE).any())
-        rim = ndimage.binary_dilation(found) if is_resampled else found
-        return found.ravel()[masked.mask], rim.ravel()[masked.mask] & (self.coverage > 0)
+            if not self.certain.all():
+                holes, with_rims = _reaching(self.certain, holes, masked, space)
+                repair *= with_rims
+            # Smoothing has bled the hole's zeros outwards, so its repair spreads the same way.
+            repair = smooth(masked.unmask(repair), space, smoothing_fwhm or 0)[masked.mask]
+        return values + repair, int(holes.sum())
 
     def to_arrays(self) -> dict[str, Array]:
         return dict(vars(self))
@@ -85,3 +74,13 @@ class HoleFiller:
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> Self:
         return cls(**arrays)
+
+
+def _reaching(
+    seeds: Mask, holes: Mask, masked: MaskedSpace, space: VolumeSpace
+) -> tuple[Mask, Mask]:
+    """The holes that reach a seed, alone and with the voxels that resampling left partly empty."""
+    start, within = (masked.unmask(row).reshape(space.shape) > 0 for row in (holes & seeds, holes))
+    found = ndimage.binary_propagation(start, mask=within)
+    with_rims = found | (ndimage.maximum_filter(found, 3) & ~within)
+    return found.ravel()[masked.mask], with_rims.ravel()[masked.mask]

@@ -18,7 +18,7 @@ from fusion_app.spec.linked_ica import MapKind
 
 TISSUE_NAMES = re.compile(r"probseg|mwp[123]|smwc[123]|gm_mod|gmvolume|vbm|(?<![a-z])gm(?![a-z])")
 CONTRAST_NAMES = re.compile(r"statmap|contrast|(?<![a-z])(con|cope|[zt]stat|spmt)(?![a-z])")
-TISSUE_THRESHOLD = 0.2
+TISSUE_THRESHOLD, MIN_FAINT_SHARE = 0.2, 0.15
 IMAGE_SHARE, TABLE_SHARE = 0.8, 0.5
 # No brain fills this much of the box around it.
 UNMASKED_SHARE_OF_BOX = 0.8
@@ -47,9 +47,9 @@ def _looks_like_tissue(survey: Survey, *, named_so: bool) -> bool:
     if named_so:
         return bool(-mean[mean < 0].sum() < 0.05 * mean[mean > 0].sum())
     # Amounts are never negative, and fade towards zero instead of ending at a mask.
-    peak = _peak(mean)
-    faint = np.count_nonzero((mean > 0) & (mean < 0.1 * peak))
-    return bool(survey.lowest > -1e-3 * peak and faint > 0.25 * np.count_nonzero(mean))
+    return bool(
+        survey.lowest > -1e-3 * _peak(mean) and np.median(survey.faint_shares) > MIN_FAINT_SHARE
+    )
 
 
 def recognise_kind(group: GroupSources, surveys: Sequence[Survey]) -> MapKind:
@@ -63,16 +63,9 @@ def recognise_kind(group: GroupSources, surveys: Sequence[Survey]) -> MapKind:
     if CONTRAST_NAMES.search(names):
         return "contrast"
     named_so = bool(TISSUE_NAMES.search(names))
-    # Smoothing alone would give any map a faint rim.
-    may_be_tissue = named_so or not group.spec.smoothing_fwhm or _is_patchy(surveys[0])
-    if may_be_tissue and all(_looks_like_tissue(s, named_so=named_so) for s in surveys):
+    if all(_looks_like_tissue(survey, named_so=named_so) for survey in surveys):
         return "tissue"
     return "contrast" if all(survey.lowest < 0 for survey in surveys) else "other"
-
-
-def _is_patchy(survey: Survey) -> bool:
-    """Whether the places with data differ much between participants."""
-    return bool(survey.covered_by(IMAGE_SHARE).sum() < 0.7 * np.count_nonzero(survey.n_covered))
 
 
 def choose_mask(group: GroupSources, surveys: Sequence[Survey], notices: Notices) -> ChosenMask:

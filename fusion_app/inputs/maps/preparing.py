@@ -11,7 +11,7 @@ from fusion_app.compute.arrays import Array
 from fusion_app.compute.threads import map_in_order
 from fusion_app.inputs.cache import CacheEntry, digest
 from fusion_app.inputs.maps.sources import Scan, Source
-from fusion_app.inputs.resampling import antialiasing_fwhm, resample, smooth
+from fusion_app.inputs.resampling import antialiasing_fwhm, resample, share_inside, smooth
 from fusion_app.inputs.spaces import ColumnSpace, Space, VolumeSpace
 
 FULL_COVERAGE = 255
@@ -22,16 +22,24 @@ class Prepared(NamedTuple):
 
     `coverage`, up to FULL_COVERAGE, is how much of each place held data before smoothing.
     Images mark places without data by zero or NaN alike, and tables and arrays by NaN.
+    `faint_share` is the fraction of the file's positive values that are under a tenth of its peak.
     """
 
     columns: Array
     values: Array
     coverage: Array
+    faint_share: float
 
     def dense(self, size: int) -> tuple[Array, Array]:
         values, coverage = np.zeros(size, np.float32), np.zeros(size, np.uint8)
         values[self.columns], coverage[self.columns] = self.values, self.coverage
         return values, coverage
+
+
+def _faint_share(row: Array) -> float:
+    positive = row[(row > 0) & (row < np.inf)]
+    sample = positive[:: len(positive) // 20_000 + 1]
+    return float(np.mean(sample < 0.1 * np.percentile(sample, 99.5))) if sample.size else 0.0
 
 
 @dataclass(frozen=True)
@@ -48,14 +56,16 @@ class Preparer:
         entry = self._entry(scan)
         if entry and row is None and (stored := entry.load()):
             columns = np.flatnonzero(np.unpackbits(stored["places"], count=self.space.size))
-            return Prepared(columns, stored["values"], stored["coverage"])
+            return Prepared(columns, stored["values"], stored["coverage"], float(stored["faint"]))
         row = next(scan.file.rows([scan.position])) if row is None else row
         values, coverage = self._transform(row, scan.file.space)
         places = (values != 0) | (coverage > 0)
-        prepared = Prepared(np.flatnonzero(places), values[places], coverage[places])
+        prepared = Prepared(
+            np.flatnonzero(places), values[places], coverage[places], _faint_share(row)
+        )
         if entry:
             kept = {"values": prepared.values, "coverage": prepared.coverage}
-            entry.store({"places": np.packbits(places), **kept})
+            entry.store({"places": np.packbits(places), "faint": prepared.faint_share, **kept})
         return prepared
 
     def prepare_all(self, source: Source) -> Iterator[tuple[str, Prepared]]:
@@ -91,9 +101,6 @@ class Preparer:
             needed = antialiasing_fwhm(source, self.space)
             values = smooth(values, source, np.maximum(needed, self.smoothing_fwhm or 0))
             if not source.matches(self.space):
-                share = resample(
-                    smooth(covered.astype(np.float32), source, needed), source, self.space
-                )
-                coverage = np.round(FULL_COVERAGE * np.clip(share, 0, 1)).astype(np.uint8)
-                return resample(values, source, self.space), coverage
+                coverage = np.round(FULL_COVERAGE * share_inside(covered, source, self.space))
+                return resample(values, source, self.space), coverage.astype(np.uint8)
         return values, covered * np.uint8(FULL_COVERAGE)

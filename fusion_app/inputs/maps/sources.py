@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -41,7 +41,7 @@ class Scan(NamedTuple):
 
 @dataclass(frozen=True)
 class Source:
-    """A modality's scans by label, and the entities that they share.
+    """A modality's scans by label, the entities that they share, and those that any has.
 
     `absence` is the error to raise if a modality without scans turns out to be needed.
     """
@@ -49,6 +49,7 @@ class Source:
     name: str
     scans: Mapping[str, Scan]
     entities: Mapping[str, str] = field(default_factory=dict)
+    entity_names: Collection[str] = ()
     absence: FusionError | None = None
 
     @property
@@ -85,7 +86,7 @@ def find_source(
     scans = {file.subject: Scan(open_maps(file.path)) for file in files}
     for scan in scans.values():
         scan.file.require_single()
-    return Source(modality.name, scans, shared_entities(files))
+    return Source(modality.name, scans, shared_entities(files), entity_values(files).keys())
 
 
 def _matching_files(modality: Modality, names: Sequence[str], dataset: Dataset) -> list[BidsFile]:
@@ -172,7 +173,7 @@ def _stack_source(path: Path, modality: Modality, dataset: Dataset) -> Source:
             "List exactly the participants in the stack, in its order.",
         )
     scans = {label: Scan(file, position) for position, label in enumerate(labels)}
-    return Source(modality.name, scans, entities)
+    return Source(modality.name, scans, entities, entities.keys())
 
 
 def read_order(path: Path) -> list[str]:

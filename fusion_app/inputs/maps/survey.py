@@ -22,6 +22,7 @@ class Survey:
     size: int
     n_scans: int = 0
     lowest: float = np.inf
+    faint_shares: list[float] = field(default_factory=list)
     blank: list[str] = field(default_factory=list)
     labels_by_content: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
 
@@ -30,6 +31,7 @@ class Survey:
         self.covered_total = np.zeros(self.size)
         self.covered_squares = np.zeros(self.size)
         self.coverage_total = np.zeros(self.size, np.uint32)
+        self.fullest_coverage = np.zeros(self.size, np.uint8)
         self.n_covered = np.zeros(self.size, np.uint32)
 
     def add(self, label: str, scan: Prepared) -> None:
@@ -37,13 +39,16 @@ class Survey:
             self.blank.append(label)
             return
         self.n_scans += 1
+        self.faint_shares.append(scan.faint_share)
         self.lowest = min(self.lowest, float(scan.values.min()))
         covered = scan.coverage >= MIN_COVERAGE
         columns, values = scan.columns[covered], scan.values[covered].astype(np.float64)
+        coverage = scan.coverage[covered]
         self.total[scan.columns] += scan.values
         self.covered_total[columns] += values
         self.covered_squares[columns] += values**2
-        self.coverage_total[columns] += scan.coverage[covered]
+        self.coverage_total[columns] += coverage
+        self.fullest_coverage[columns] = np.maximum(self.fullest_coverage[columns], coverage)
         self.n_covered[columns] += 1
         sample = scan.values[:: len(scan.values) // 1000 + 1]
         if len(np.unique(sample)) >= MIN_TELLING_VALUES:

@@ -11,9 +11,10 @@ from fusion_app.compute.arrays import Array
 from fusion_app.reports.charts import COLOURS, GREY, INK, chart, shortened
 from fusion_app.stats.variables import Variable
 
-SIDE_WIDTH = 360
+SIDE_SIZE, SIDE_MARGINS = (360, 170), (46, 42)
 PRIOR_COLOUR = "#dde2e7"
 MAX_ERROR_BARS = 300
+GOLDEN_RATIO = 1.618034  # Its multiples spread dots evenly across a box.
 
 
 def contributions_chart(shares: Array, colours: Sequence[str]) -> Markup:
@@ -38,7 +39,7 @@ def free_energy_chart(free_energy: Array, n_components: Array) -> Markup:
     def draw(axes: Axes) -> None:
         iterations = np.arange(1, len(free_energy) + 1)
         axes.plot(iterations, free_energy - free_energy[-1], marker="." * (len(iterations) < 30))
-        axes.set_yscale("symlog", linthresh=1)
+        axes.ticklabel_format(axis="y", style="plain", useOffset=False)
         axes.set(xlabel="Iteration", ylabel="Free energy less the last")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         counts = axes.twinx()
@@ -77,7 +78,7 @@ def course_chart(course: Array, std: Array, labels: Sequence[str], name: str) ->
         axes.locator_params(nbins=5)
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
 
-    return chart(draw, f"The subject course of {name}", (SIDE_WIDTH, 160), margins=(46, 36))
+    return chart(draw, f"The subject course of {name}", SIDE_SIZE, SIDE_MARGINS)
 
 
 def variable_chart(course: Array, variable: Variable, name: str) -> Markup:
@@ -92,7 +93,7 @@ def variable_chart(course: Array, variable: Variable, name: str) -> Markup:
 
     def boxes(axes: Axes) -> None:
         levels, position = np.unique(values.astype(int), return_inverse=True)
-        jitter = np.random.default_rng(0).uniform(-0.18, 0.18, len(course))
+        jitter = 0.36 * (np.arange(len(course)) * GOLDEN_RATIO % 1 - 0.5)
         axes.plot(position + 1 + jitter, course, "o", **dots)  # type: ignore[arg-type]
         axes.boxplot(
             [course[values == level] for level in levels],
@@ -107,4 +108,4 @@ def variable_chart(course: Array, variable: Variable, name: str) -> Markup:
         (boxes if variable.levels else scatter)(axes)
         axes.set(xlabel=shortened(variable.name, 45), ylabel="Subject course")
 
-    return chart(draw, f"{name} against {variable.name}", (SIDE_WIDTH, 160), margins=(46, 36))
+    return chart(draw, f"{name} against {variable.name}", SIDE_SIZE, SIDE_MARGINS)

@@ -30,7 +30,7 @@ class ColumnPainter:
                 lambda axes: _draw_profile(axes, whole, scale, element),
                 description,
                 (760, 130),
-                margins=(52, 36),
+                margins=(52, 42),
             )
         strongest = np.argsort(-np.abs(row), kind="stable")[:N_BARS]
         strongest = strongest[np.argsort(-row[strongest], kind="stable")]

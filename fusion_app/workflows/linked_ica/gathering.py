@@ -105,8 +105,8 @@ def _variables(run: Run, spec: LinkedIcaSpec, cohort: Cohort) -> dict[str, Varia
         list(dict.fromkeys(names)),
         cohort.labels,
         run.notices,
-        categorical=[*spec.categorical, *(wanted.categorical_columns if wanted else [])],
-        continuous=wanted.continuous if wanted else (),
+        categorical=spec.categorical_columns,
+        continuous=spec.continuous,
     )
     if wanted:
         with run.fitting("associations"):

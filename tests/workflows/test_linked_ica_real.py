@@ -1,0 +1,81 @@
+"""Linked ICA through the command line, on real data."""
+
+import json
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from fusion_app.stats.components import correlate_rows
+from tests.app import read_tsv, run_app
+
+
+def fuse(root, output, groups, **keys):
+    spec = groups and {"name": "real", "groups": groups, "split_half": False, **keys}
+    run_app(root, output, "group", "--skip-bids-validation", spec=spec)
+    record = json.loads(next(output.glob("group/*decomposition.json")).read_text())
+    assert record["Converged"]
+    name = record["Spec"]["name"]
+    return read_tsv(output / f"group/desc-{name}_mixing.tsv", index_col="participant_id"), record
+
+
+def strongest_correlation(mixing, variable):
+    known = variable.dropna().astype(float)
+    return np.abs(
+        correlate_rows(mixing.loc[known.index].to_numpy().T, known.to_numpy()[None])
+    ).max()
+
+
+def test_sudmex_has_a_component_that_follows_sex(real_data, tmp_path):
+    root = real_data("sudmex_subcortical")
+    groups = [
+        {
+            "name": part,
+            "modalities": [
+                {"name": part + m, "stack": f"{part}_{m}.npy", "subjects": "participants.tsv"}
+                for m in ("thickness", "curvature")
+            ],
+        }
+        for part in ("caudate", "thalamus")
+    ]
+    mixing, record = fuse(root, tmp_path / "out", groups, options={"n_components": 20})
+    assert mixing.shape == (138, 20)
+    assert record["CeilingReached"]
+    people = read_tsv(root / "participants.tsv", index_col="participant_id")
+    assert 0.25 < strongest_correlation(mixing, people["sex"]) < 0.5
+    maps = read_tsv(tmp_path / "out/group/mod-caudatethickness_desc-real_stat-z_components.tsv")
+    assert maps.shape == (6940, 21)
+
+
+def test_vbm_volumes_get_a_grey_matter_mask(real_data, tmp_path):
+    root = real_data("niedu_vbm")
+    modalities = [{"name": "a", "pattern": "sub-{subject}.nii.gz"}]
+    group = {"name": "a", "modalities": modalities, "smoothing_fwhm": 7, "resolution": 4}
+    mixing, record = fuse(root, tmp_path / "out", [group])
+    assert len(mixing) == 20
+    assert record["Groups"]["a"]["Kind"] == "tissue"
+    # The set's own figure is 188,177 voxels of 2 mm with a mean above 0.2.
+    assert 8 * record["Groups"]["a"]["Voxels"] == pytest.approx(188_177, rel=0.3)
+    mask = nib.load(tmp_path / "out/group/mod-a_desc-real_mask.nii.gz")
+    assert nib.aff2axcodes(mask.affine) == ("L", "A", "S")
+
+
+def test_spm_contrasts_get_a_brain_mask_and_their_outlier_is_named(real_data, tmp_path):
+    root = real_data("wager2008_emoreg")
+    modalities = [{"name": "reappraise", "pattern": "con_008100{subject}.img"}]
+    mixing, record = fuse(root, tmp_path / "out", [{"name": "task", "modalities": modalities}])
+    assert len(mixing) == 30
+    assert record["Components"] > 0
+    assert 30_000 < record["Groups"]["task"]["Voxels"] < 50_000  # Of 75,919 that are finite.
+    assert any("sub-16" in warning for warning in record["Warnings"])
+
+
+def test_freesurfer_tables_run_untouched_without_a_spec(real_data, tmp_path):
+    root = real_data("aomic_piop2_tables")
+    mixing, record = fuse(root, tmp_path / "out", None)
+    assert len(mixing) == 226
+    assert any("eTIV" in note for note in record["Notes"])
+    people = read_tsv(root / "participants.tsv", index_col="participant_id")
+    assert strongest_correlation(mixing, people["sex"].map({"F": 0, "M": 1})) > 0.4
+    maps = read_tsv(tmp_path / "out/group/mod-lhThickness_desc-linkedica_stat-z_components.tsv")
+    assert len(maps) == 34
