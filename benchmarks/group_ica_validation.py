@@ -55,6 +55,16 @@ def paper(board, n_runs=10):
     board.add("Two groups, case 2: power of χ²", np.mean(np.array(p) <= LEVEL), at_least=0.97)
 
 
+def tensor_null(board, n_runs=100):
+    studies = (simulate.single_group(0, random_state=seed) for seed in range(n_runs))
+    tables = [GroupICA(3).test_tensor(study.runs) for study in studies]
+    add_rate(board, "One group, case 0: global", [t.p_chi2["global"] for t in tables])
+    add_rate(board, "One group, case 0: ic001", [t.p_chi2["ic001"] for t in tables])
+    add_rate(board, "One group, case 0: family-wise", [t.p_fwe.iloc[1:].min() for t in tables])
+    ratios = [table.statistic["global"] / table.df["global"] for table in tables]
+    board.add("One group, case 0: statistic / df", np.mean(ratios))
+
+
 def null(board, n_runs=500):
     studies = (small_cohort((6, 6), random_state=seed) for seed in range(n_runs))
     tables = [GroupICA(3).test_groups(study.runs, study.labels) for study in studies]
@@ -118,7 +128,9 @@ def hard_nulls(board, n_runs=100):
 
 
 def main():
-    sections = {section.__name__: section for section in (paper, null, chi_square, hard_nulls)}
+    sections = {
+        section.__name__: section for section in (paper, tensor_null, null, chi_square, hard_nulls)
+    }
     board = Scoreboard("Group ICA: recovery, and rates of rejection at 0.05")
     warnings.simplefilter("ignore", SmallGroupsWarning)
     for name in sys.argv[1:] or sections:
