@@ -27,6 +27,7 @@ NAMES = {
     "group_report": "group/desc-{name}_report.html",
     "run_mixing": "{run}_desc-{name}_mixing.tsv",
     "run_maps": "{run}_desc-{name}_stat-{stat}_components",
+    "run_components": "{run}_desc-{name}_components.tsv",
     "run_decomposition": "{run}_desc-{name}_decomposition.json",
     "melodic": "{run}_desc-{name}_melodic.ica",
     "run_clusters": "{run}_contrast-{contrast}_desc-{name}_clusters.tsv",
