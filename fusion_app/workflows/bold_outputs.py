@@ -102,12 +102,17 @@ def _write_maps(batch: Batch, stem: str, masked: MaskedSpace, rows: Array, stat:
 
 def write_run_courses(batch: Batch, spec: BoldSpec, bold: BoldRun, time_courses: Array) -> None:
     """One run's (n_volumes, components) time courses, if there are any components."""
+    name = output_name("run_mixing", run=run_stem(bold.entities), name=spec.name)
+    write_courses(batch, name, bold, time_courses, "Each component's time course")
+
+
+def write_courses(batch: Batch, name: str, bold: BoldRun, time_courses: Array, what: str) -> None:
+    """As `write_run_courses`, under the output `name`. `what` begins the sidecar's description."""
     if not (names := component_names(time_courses.shape[1])):
         return
-    name = output_name("run_mixing", run=run_stem(bold.entities), name=spec.name)
     write_tsv(batch.path(name), dict(zip(names, time_courses.T, strict=True)))
     sidecar = {
-        "Description": "Each component's time course, with a row for each volume that was kept.",
+        "Description": f"{what}, with a row for each volume that was kept.",
         "RepetitionTime": bold.t_r,
         "DroppedVolumes": bold.n_dropped,
     }
