@@ -1,5 +1,6 @@
 """From parsed arguments to a run, and from its end to an exit code."""
 
+import io
 import os
 import signal
 import sys
@@ -27,6 +28,8 @@ FILTER_WORDS = {"<Query.ANY": "*", "<Query.REQUIRED": "*", "<Query.NONE": None}
 
 def exit_code_of(command: Callable[[], None]) -> int:
     """Run a command. A user's mistake becomes a few lines and its exit code."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Users' text may not fit the locale.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with _unwinding_on_sigterm():
             command()

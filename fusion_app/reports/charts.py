@@ -3,7 +3,6 @@
 import threading
 import warnings
 from collections.abc import Callable
-from colorsys import hsv_to_rgb
 from typing import Any
 
 import matplotlib
@@ -80,8 +79,9 @@ def series_colours(count: int) -> list[str]:
     """A colour for each of `count` series."""
     if count <= len(COLOURS):
         return list(COLOURS[:count])
-    # Neighbours in a stack are given colours that lie far apart on the wheel.
-    return [to_hex(hsv_to_rgb(0.382 * index % 1, 0.7, 0.8)) for index in range(count)]
+    paired = matplotlib.colormaps["tab20"]
+    strong_then_pale = [*range(0, 20, 2), *range(1, 20, 2)]
+    return [to_hex(paired(strong_then_pale[index % 20])) for index in range(count)]
 
 
 def shortened(label: str, length: int = 24) -> str:

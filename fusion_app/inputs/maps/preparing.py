@@ -90,7 +90,9 @@ class Preparer:
         if self.cache_dir is None or isinstance(self.space, ColumnSpace):
             return None
         target = self.space
-        grid = (target.shape, target.affine) if isinstance(target, VolumeSpace) else None
+        grid = None
+        if isinstance(target, VolumeSpace) and not target.matches(scan.file.space):
+            grid = (target.shape, target.affine)
         settings = digest("map", scan.position, self.smoothing_fwhm or 0.0, grid)
         return CacheEntry.of(self.cache_dir, [scan.file.path], settings)
 

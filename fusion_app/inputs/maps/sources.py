@@ -183,7 +183,8 @@ def read_order(path: Path) -> list[str]:
     cells = [[cell.strip('"') for cell in re.split(r"[\s,;]+", line) if cell] for line in lines]
     if any(ID_NAMES.fullmatch(cell) for row in cells[:10] for cell in row):
         table = read_table(path)
-        words = table.columns[table.id_column()]
+        rows = sorted((row, label) for label, own in table.labelled_rows().items() for row in own)
+        words = [label for _, label in rows]
     elif len(cells) == 1 or all(len(row) == 1 for row in cells):
         words = [cell for row in cells for cell in row]
     else:

@@ -40,7 +40,7 @@ class Card:
     stability: float
     flags: Sequence[str]
     panels: Sequence[Panel]
-    not_shown: Sequence[str]
+    not_shown: Sequence[tuple[str, float]]
     course: Markup
     tests: Sequence[Any]
     variable_charts: Sequence[Markup]
@@ -97,7 +97,7 @@ def _card(fusion: Fusion, painters: Sequence[Painter], index: int) -> Card:
     panels, not_shown = [], []
     for column, modality in enumerate(inputs.modalities):
         if column not in largest or shares[column] < MIN_SHARE_SHOWN:
-            not_shown.append(modality.name)
+            not_shown.append((modality.name, shares[column]))
             continue
         z_map = model.z_maps_[column][index]
         scale = ColourScale.fitting(z_map, "Z", Z_THRESHOLD)

@@ -7,7 +7,7 @@ import numpy as np
 from markupsafe import Markup
 from PIL import Image
 
-from fusion_app.compute.arrays import Array
+from fusion_app.compute.arrays import Array, Mask
 from fusion_app.inputs.resampling import mni_brain, mni_template
 from fusion_app.inputs.spaces import MaskedSpace, VolumeSpace
 from fusion_app.inputs.spaces.volume import ALIGNED
@@ -17,7 +17,7 @@ from fusion_app.reports.painters.base import ColourScale, side_by_side, write_on
 N_AXIAL = 4
 TILE_PIXELS, SINGLE_SLICE_PIXELS, LABEL_PIXELS = 200, 300, 18
 MASK_TINT = (70, 150, 90)
-MIN_MASK_IN_BRAIN = 0.7
+MIN_MASK_IN_BRAIN, MIN_DICE = 0.7, 0.9
 
 
 @dataclass(frozen=True)
@@ -75,10 +75,8 @@ class VolumePainter:
         flat = np.flatnonzero(np.ptp(indices, axis=0) == 0)
         self._flat_axis = int(flat[-1]) if len(flat) else None
         brain = mni_brain(self._space, template) if self._flat_axis is None else None
-        # A head in the scanner's coordinates, or in none, overlaps the template well enough too.
-        may_be_mni = self._space.xform_code >= ALIGNED
         self.on_template = brain is not None and (
-            template is not None or (may_be_mni and brain[masked.mask].mean() >= MIN_MASK_IN_BRAIN)
+            template is not None or _fits_brain(masked.mask, brain, self._space.xform_code)
         )
         if self.on_template:
             grid, intensities = mni_template()
@@ -158,6 +156,15 @@ class VolumePainter:
         if plane.axis != 0 and self._space.xform_code:
             write_on(tile, (12, baseline), "L", "ls")
             write_on(tile, (tile.width - 12, baseline), "R", "rs")
+
+
+def _fits_brain(mask: Mask, brain: Mask, xform_code: int) -> bool:
+    """Whether maps that name no space are in MNI space."""
+    shared = np.count_nonzero(mask & brain)
+    if xform_code >= ALIGNED:
+        return bool(shared >= MIN_MASK_IN_BRAIN * mask.sum())
+    # A head in the scanner's coordinates, or in none, overlaps the template that well too.
+    return bool(2 * shared >= MIN_DICE * (mask.sum() + brain.sum()))
 
 
 def _shades(mean: Array) -> Array:

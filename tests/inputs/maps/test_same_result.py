@@ -99,6 +99,7 @@ ORDER_FILES = {
     "lines": lambda labels: "\r\n".join(labels) + "\r\n\r\n",
     "unpadded": lambda labels: " ".join(str(int(label)) for label in labels),
     "table": lambda labels: "age;participant_id\n" + "".join(f"1,5;sub-{x}\n" for x in labels),
+    "table with a total": lambda labels: "id,age\n" + ",3\n".join([*labels, "Total", ""]),
     "file names": lambda labels: "".join(f"FA/sub-{x}_FA.nii.gz\n" for x in labels),
 }
 
