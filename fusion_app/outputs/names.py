@@ -19,6 +19,8 @@ NAMES = {
     "associations": "group/desc-{name}_associations.tsv",
     "peaks": "group/desc-{name}_peaks.tsv",
     "scans": "group/desc-{name}_scans.tsv",
+    "noise": "group/desc-{name}_noise.tsv",
+    "views": "group/desc-{name}_views.tsv",
     "tests": "group/desc-{name}_tests.tsv",
     "comparison": "group/desc-{name}_comparison.tsv",
     "decomposition": "group/desc-{name}_decomposition.json",

@@ -8,11 +8,19 @@ REFERENCES = {
     "Beckmann and Smith, 2004": "Beckmann CF, Smith SM (2004). Probabilistic independent component "
     "analysis for functional magnetic resonance imaging. IEEE Transactions on Medical Imaging "
     "23:137-152.",
+    "Chen et al., 2015": "Chen P-H, Chen J, Yeshurun Y, Hasson U, Haxby J, Ramadge PJ (2015). A "
+    "reduced-dimension fMRI shared response model. Advances in Neural Information Processing "
+    "Systems, 460-468.",
     "Groves et al., 2011": "Groves AR, Beckmann CF, Smith SM, Woolrich MW (2011). Linked "
     "independent component analysis for multimodal data fusion. NeuroImage 54:2198-2217.",
     "Nickerson et al., 2017": "Nickerson LD, Smith SM, Öngür D, Beckmann CF (2017). Using dual "
     "regression to investigate network shape and amplitude in functional connectivity analyses. "
     "Frontiers in Neuroscience 11:115.",
+    "Richard et al., 2020": "Richard H, Gresele L, Hyvärinen A, Thirion B, Gramfort A, Ablin P "
+    "(2020). Modeling shared responses in neuroimaging studies through MultiView ICA. Advances in "
+    "Neural Information Processing Systems 33.",
+    "Richard et al., 2021": "Richard H, Ablin P, Hyvärinen A, Gramfort A, Thirion B (2021). "
+    "Adaptive multi-view ICA: estimation of noise levels for optimal inference.",
     "Smith et al., 2014": "Smith SM, Hyvärinen A, Varoquaux G, Miller KL, Beckmann CF (2014). "
     "Group-PCA for very large fMRI datasets. NeuroImage 101:738-749.",
     "Winkler et al., 2014": "Winkler AM, Ridgway GR, Webster MA, Smith SM, Nichols TE (2014). "

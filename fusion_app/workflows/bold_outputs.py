@@ -53,12 +53,13 @@ def write_group_record(
     method: str,
     estimator: Any,
     masked: MaskedSpace | None,
+    more_arrays: Mapping[str, Array] | None = None,
     **details: Any,
 ) -> None:
     """The group's decomposition.json, with `details` as further keys, model.npz and spec.json.
 
     The model file holds the estimator's arrays under ``estimator/``, and where the runs share a
-    space, that under ``space/`` beside its ``mask``.
+    space, that under ``space/`` beside its ``mask``. Any `more_arrays` keep their own names.
     """
     details |= {
         "Runs": runs_record(run, selection.runs),
@@ -69,7 +70,7 @@ def write_group_record(
     )
     batch.json(output_name("decomposition", name=spec.name), record)
     batch.json(output_name("spec", name=spec.name), record["Spec"])
-    arrays = nested("estimator", estimator.to_arrays())
+    arrays = nested("estimator", estimator.to_arrays()) | dict(more_arrays or {})
     if masked:
         arrays |= nested("space", masked.space.to_arrays()) | {"mask": masked.mask}
     metadata = {"spec": record["Spec"], "runs": [bold.label for bold in selection.runs]}
