@@ -31,8 +31,9 @@ def calibration(truth, model):
     """How often |Z| > 1.96 at inactive voxels, and how often a 95% interval holds the course."""
     pairs = match_components(truth.courses.T, model.subject_courses_.T)
     null = []
-    for maps, z_maps in zip(truth.maps, model.z_maps_, strict=True):
-        true, found = maps[pairs.reference], z_maps[pairs.estimate]
+    for group in (slice(3), slice(3, 4)):
+        true = np.linalg.norm(truth.maps[group], axis=0)[pairs.reference]
+        found = np.linalg.norm(model.z_maps_[group], axis=0)[pairs.estimate]
         null.append(found[(true == 0) & (found != 0)])
     true = truth.courses[:, pairs.reference]
     error = model.subject_courses_[:, pairs.estimate] * np.sign(pairs.correlation)

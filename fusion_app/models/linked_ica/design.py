@@ -48,6 +48,8 @@ class Design:
         ν/N.
     n_voxels : (modalities,) array
         N, without constant columns.
+    n_removed : (modalities,) array
+        Dimensions that confound regression took from the noise.
     maps, mixtures, weights, noise : Tie
         From each modality to its maps X, its source mixtures, its row of W and its λ.
     relevance : Tie
@@ -59,6 +61,7 @@ class Design:
     present: Mask
     dof_per_voxel: Array
     n_voxels: Array
+    n_removed: Array
     maps: Tie
     mixtures: Tie
     weights: Tie
@@ -138,6 +141,7 @@ def make_design(
         present=np.array([modality.present for modality in modalities]),
         dof_per_voxel=dof_per_voxel,
         n_voxels=n_voxels,
+        n_removed=np.array([modality.n_removed for modality in modalities]),
         maps=maps,
         mixtures=mixtures,
         weights=weights,

@@ -14,7 +14,13 @@ from fusion_app.compute.blocks import block_runner
 from fusion_app.compute.resources import Resources
 from fusion_app.models.linked_ica.design import NOISE_MODELS, STRUCTURES, noise_levels
 from fusion_app.models.linked_ica.fitting import Settings, fit_model
-from fusion_app.models.linked_ica.inputs import Groups, as_dof, as_modalities, check_enough_scans
+from fusion_app.models.linked_ica.inputs import (
+    Groups,
+    as_dof,
+    as_modalities,
+    check_enough_scans,
+    with_removed,
+)
 from fusion_app.models.linked_ica.kernel import MAX_GAUSSIANS
 from fusion_app.models.linked_ica.results import Solution
 from fusion_app.models.linked_ica.scoring import Scores, predict, score
@@ -65,7 +71,8 @@ class LinkedICA(Estimator):
         ⟨X⟩ for each group of the fitted structure.
     z_maps_ : list of (components, voxels) float32 arrays
         For each modality, its group's unshrunk maps over their standard error, signed by the
-        modality's weight; zero where that weight is eliminated.
+        modality's weight and scaled by the root of its share of the group's precision. The squares
+        sum to the group's Z², and an eliminated part is zero.
     modality_weights_ : list of (modalities, components) arrays
         ⟨W⟩ for each group of the fitted structure.
     contributions_, prior_contribution_ : (components, modalities), (components,) arrays
@@ -152,6 +159,7 @@ class LinkedICA(Estimator):
         groups: Groups,
         dof_per_voxel: ArrayLike | None = None,
         *,
+        n_removed: int | Sequence[int] = 0,
         resources: Resources | None = None,
         progress: Progress = no_progress,
     ) -> Self:
@@ -163,6 +171,9 @@ class LinkedICA(Estimator):
             Such as ``[[fa, md, mo], [gm]]``. A row of NaN is a missing scan.
         dof_per_voxel : (groups,) array-like or None
             ν/N, the smoothness correction (appendix A). None means independent voxels.
+        n_removed : int, or one for each modality
+            The rank of any confounds that were regressed out, not counting the mean. Without
+            it the noise is underestimated, and noise passes for components.
         resources : Resources or None
             None means all the threads that the process may use.
         progress : callable
@@ -170,6 +181,7 @@ class LinkedICA(Estimator):
         self.check_options()
         modalities = as_modalities(groups)
         check_enough_scans(modalities)
+        modalities = with_removed(modalities, n_removed)
         dof = as_dof(dof_per_voxel, modalities)
         settings = self._settings(len(groups))
         with block_runner(resources or Resources()) as runner:
@@ -188,10 +200,10 @@ class LinkedICA(Estimator):
             self.maps_ = solution.maps
             sets = range(len(solution.maps))
             self.modality_weights_ = [solution.weights[solution.map_sets == k] for k in sets]
-        signs = np.sign(solution.weights).astype(np.float32)
+        gains = solution.z_gains.astype(np.float32)
         self.z_maps_ = [
-            solution.z_maps[k] * sign[:, None] * (scale > 0)
-            for k, sign, scale in zip(solution.map_sets, signs, solution.voxel_scales, strict=True)
+            solution.z_maps[k] * gain[:, None] * (scale > 0)
+            for k, gain, scale in zip(solution.map_sets, gains, solution.voxel_scales, strict=True)
         ]
         self.contributions_ = solution.contributions
         self.prior_contribution_ = 1 - solution.contributions.sum(axis=1)

@@ -50,7 +50,11 @@ def choose_ceiling(asked: int | None, n_subjects: int, n_columns: int) -> int:
     if most < 1:
         raise InvalidDataError("The data have only one column that varies. Give at least two.")
     if asked is not None and asked > most:
-        cause = f"{n_subjects} participants" if most == n_subjects - 2 else f"{n_columns} columns"
+        cause = (
+            f"{n_subjects} participants (less any removed confounds)"
+            if most == n_subjects - 2
+            else f"{n_columns} columns"
+        )
         raise InvalidOptionError(
             f"n_components is {asked}, but {cause} allow at most {most}. Use {most} or fewer."
         )
@@ -83,7 +87,7 @@ def fit_model(
     settings: Settings,
     progress: Progress,
 ) -> Solution:
-    n_subjects = len(modalities[0].rows)
+    n_subjects = len(modalities[0].rows) - min(modality.n_removed for modality in modalities)
     choose_ceiling(settings.n_components, n_subjects, sum(m.n_columns for m in modalities))
     progress("Normalising", 0, 1)
     voxels, design, constants = prepare(runner, modalities, dof, settings)

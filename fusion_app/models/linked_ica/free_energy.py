@@ -51,7 +51,7 @@ def _log_likelihood(design: Design, posterior: Posterior, statistics: Statistics
     noise = noise_precision(design, posterior)
     log_noise = digamma(noise_shape(design)) - np.log(2 * np.pi * posterior.noise_rate)
     by_voxel = np.sum(log_noise[design.noise.index] * design.present, axis=1)
-    by_voxel -= np.log(noise.sum(axis=1) / (2 * np.pi))
+    by_voxel -= (1 + design.n_removed) * np.log(noise.sum(axis=1) / (2 * np.pi))
     misfit = np.sum(noise * expected_residuals(design, posterior, statistics))
     return float(design.dof @ by_voxel - misfit) / 2
 

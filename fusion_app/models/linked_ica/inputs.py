@@ -30,6 +30,8 @@ class Modality:
         The row of `values` for each participant.
     present : (subjects,) bool array
         Who has a scan.
+    n_removed : int
+        Dimensions, besides the mean, that the caller has regressed out.
     """
 
     name: str
@@ -37,6 +39,7 @@ class Modality:
     values: Array
     rows: Array
     present: Mask
+    n_removed: int = 0
 
     @property
     def n_columns(self) -> int:
@@ -52,7 +55,10 @@ class Modality:
         return np.asarray(slab, dtype=np.result_type(slab.dtype, np.float32))
 
     def subset(self, subjects: Array) -> "Modality":
-        return replace(self, rows=self.rows[subjects], present=self.present[subjects])
+        """These participants alone, who bear their share of the removed dimensions."""
+        present = self.present[subjects]
+        n_removed = int(np.ceil(self.n_removed * present.sum() / self.present.sum()))
+        return replace(self, rows=self.rows[subjects], present=present, n_removed=n_removed)
 
 
 def _as_modality(name: str, group: int, given: ArrayLike) -> Modality:
@@ -148,6 +154,27 @@ def check_enough_scans(modalities: Sequence[Modality]) -> None:
                 f"{modality.name} has {modality.present.sum()} scans, and a modality needs at "
                 f"least {MIN_SCANS}. Add participants, or leave the modality out."
             )
+
+
+def with_removed(modalities: Sequence[Modality], n_removed: int | Sequence[int]) -> list[Modality]:
+    counts = np.asarray(n_removed)
+    if (
+        counts.dtype.kind not in "iu"
+        or counts.shape not in ((), (len(modalities),))
+        or counts.min() < 0
+    ):
+        raise InvalidDataError(
+            f"n_removed is {n_removed!r}. Give a whole number of at least 0, or one for each of "
+            f"the {len(modalities)} modalities."
+        )
+    pairs = list(zip(modalities, np.broadcast_to(counts, len(modalities)).tolist(), strict=True))
+    for modality, count in pairs:
+        if count and modality.present.sum() - count < MIN_SCANS:
+            raise InvalidDataError(
+                f"{modality.name} has {modality.present.sum()} scans, too few to lose {count} "
+                "dimensions. Remove fewer confounds."
+            )
+    return [replace(modality, n_removed=count) for modality, count in pairs]
 
 
 def as_dof(dof_per_voxel: ArrayLike | None, modalities: Sequence[Modality]) -> Array:

@@ -27,6 +27,7 @@ class _Signal:
     basis: Array
     leverage_weights: Array
     floor: float
+    n_removed: int
 
 
 def _rescale(block: VoxelBlock, signals: Sequence[_Signal]) -> None:
@@ -38,7 +39,7 @@ def _rescale(block: VoxelBlock, signals: Sequence[_Signal]) -> None:
         residual -= usable
         # A voxel that helped to shape the subspace has lost some of its own noise to it.
         leverage = np.minimum(signal.leverage_weights @ scores**2, MAX_LEVERAGE)
-        dof = (len(usable) - 1 - len(scores)) * (1 - leverage)
+        dof = max(len(usable) - 1 - signal.n_removed - len(scores), 1) * (1 - leverage)
         noise = np.einsum("ij,ij->j", residual, residual) / dof
         total = np.einsum("ij,ij->j", usable, usable) / (len(usable) - 1)
         std = np.sqrt(np.maximum(noise, signal.floor * total))
@@ -65,9 +66,10 @@ def normalise(blocks: BlockRunner[VoxelBlock], design: Design, ordinary: Mask) -
                 basis=vectors[scans].astype(np.float32),
                 leverage_weights=(1 / (dof * values)).astype(np.float32),
                 floor=float(floor),
+                n_removed=int(n_removed),
             )
-            for (values, vectors), scans, dof, floor in zip(
-                spectra, ordinary, design.dof, floors, strict=True
+            for (values, vectors), scans, dof, floor, n_removed in zip(
+                spectra, ordinary, design.dof, floors, design.n_removed, strict=True
             )
         ]
         blocks.map(_rescale, signals)

@@ -110,7 +110,11 @@ def principal_space(
     stand_ins = [np.sum(b.predicted**2 * s.values) for b, s in zip(bridges, signals, strict=True)]
     total = shares @ (np.sum(energy * scans, axis=1) + stand_ins) + np.sum(emphasis**2)
     n_signal = signal_rank(
-        spectrum.values, total, design.n_subjects - 1, design.dof.sum(), n_components
+        spectrum.values,
+        total,
+        design.n_subjects - 1 - int(design.n_removed.min()),
+        design.dof.sum(),
+        n_components,
     )
     vectors = spectrum.vectors[:, :n_components]
     signs = np.where(np.sum(vectors**3, axis=0) < 0, -1, 1)

@@ -73,6 +73,13 @@ class Solution:
         columns = np.array([len(mean) for mean in self.voxel_means])
         return [columns[self.groups == group].tolist() for group in np.unique(self.groups)]
 
+    @property
+    def z_gains(self) -> Array:
+        """From a set's Z maps to each modality's: the signed root of its share of the precision."""
+        own = self.contributions.T
+        pooled = (self.map_sets[:, None] == self.map_sets) @ own
+        return np.asarray(np.sign(self.weights) * np.sqrt(own / np.where(pooled > 0, pooled, 1)))
+
     def signal_maps(self, modality: int) -> Array:
         """⟨W⟩ ⟨X⟩ for one modality, as (components, voxels) in normalised units."""
         weights = self.weights[modality].astype(np.float32)[:, None]

@@ -141,7 +141,7 @@ def signal_spectra(
         spectra = subspace_iteration(multiply, guesses)
     signals = []
     for t, spectrum in enumerate(spectra):
-        dimensions = int(scans[t].sum()) - 1
+        dimensions = max(int(scans[t].sum() - 1 - design.n_removed[t]), 1)
         # The residual must keep enough freedom to measure each voxel's noise.
         limit = min(dimensions // 3, design.n_voxels[t] // voxels_per_dimension, MAX_SIGNAL_RANK)
         total = covariances.diagonals[t, scans[t]].sum()

@@ -12,7 +12,13 @@ from fusion_app.compute.blocks import block_runner
 from fusion_app.compute.resources import Resources
 from fusion_app.models.linked_ica.estimator import LinkedICA
 from fusion_app.models.linked_ica.fitting import fit_model
-from fusion_app.models.linked_ica.inputs import Groups, Modality, as_dof, as_modalities
+from fusion_app.models.linked_ica.inputs import (
+    Groups,
+    Modality,
+    as_dof,
+    as_modalities,
+    with_removed,
+)
 from fusion_app.models.linked_ica.results import Solution
 from fusion_app.stats.checks import InvalidDataError, InvalidOptionError
 from fusion_app.stats.components import match_components
@@ -26,6 +32,7 @@ def split_half_reproducibility(
     groups: Groups,
     dof_per_voxel: ArrayLike | None = None,
     *,
+    n_removed: int | Sequence[int] = 0,
     resources: Resources | None = None,
     progress: Progress = no_progress,
 ) -> Array:
@@ -37,7 +44,7 @@ def split_half_reproducibility(
     Parameters
     ----------
     fitted : LinkedICA
-    groups, dof_per_voxel
+    groups, dof_per_voxel, n_removed
         What it was fitted to. Without `dof_per_voxel`, the fit's own values are used.
 
     Returns
@@ -47,22 +54,24 @@ def split_half_reproducibility(
     """
     check_is_fitted(fitted)
     full = fitted._solution
-    modalities = as_modalities(groups, full.widths)
+    modalities = with_removed(as_modalities(groups, full.widths), n_removed)
     if not np.array_equal([m.present for m in modalities], np.isfinite(full.noise_std.T)):
         raise InvalidDataError("These are not the scans that the model was fitted to. Give those.")
     dof = full.dof_per_voxel if dof_per_voxel is None else as_dof(dof_per_voxel, modalities)
     if fitted.n_components_ == 0:
         return np.empty(0)
     halves = split_participants(modalities, full.subject_courses, fitted.random_state)
-    if min(m.present[half].sum() for m in modalities for half in halves) < MIN_SCANS_IN_HALF:
+    subsets = [[modality.subset(half) for modality in modalities] for half in halves]
+    if min(m.present.sum() - m.n_removed for subset in subsets for m in subset) < MIN_SCANS_IN_HALF:
         return np.full(fitted.n_components_, np.nan)
     reference = _fingerprints(full)
     counterparts = []
     with block_runner(resources or Resources()) as runner:
-        for number, half in enumerate(halves, start=1):
-            ceiling = min(fitted.max_components_, len(half) - 2)
+        for number, subset in enumerate(subsets, start=1):
+            ceiling = min(
+                fitted.max_components_, len(subset[0].rows) - 2 - min(m.n_removed for m in subset)
+            )
             settings = replace(fitted._settings(len(groups)), n_components=ceiling)
-            subset = [modality.subset(half) for modality in modalities]
             try:
                 solution = fit_model(runner, subset, dof, settings, _renamed(progress, number))
             except (InvalidDataError, InvalidOptionError):  # Too few columns vary in this half.

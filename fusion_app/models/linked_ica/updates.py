@@ -187,6 +187,6 @@ def update_noise(
     design: Design, posterior: Posterior, statistics: Statistics, noise: Array
 ) -> Posterior:
     """Eq. D.12. The variance of each voxel's mean joins the residual, which turns R into R − 1."""
-    mean_variance = (design.dof / noise.sum(axis=1))[:, None]
+    mean_variance = ((1 + design.n_removed) * design.dof / noise.sum(axis=1))[:, None]
     residuals = expected_residuals(design, posterior, statistics) + mean_variance
     return replace(posterior, noise_rate=NOISE_PRIOR[1] + pool_noise(design, residuals) / 2)

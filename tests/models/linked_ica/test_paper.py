@@ -102,9 +102,12 @@ def test_z_maps_are_standard_normal_where_nothing_is_active():
         signed = z_maps[matching.estimate] * np.sign(matching.correlation)[:, None]
         there = maps.any(axis=1)
         assert not signed[~there].any()
-        assert np.mean(signed[maps != 0] * np.sign(maps[maps != 0])) > 1.5
-        null.append(signed[there][maps[there] == 0])
-    null = np.concatenate(null)
+        assert np.mean(signed[maps != 0] * np.sign(maps[maps != 0])) > 1
+        null.append(np.where((maps == 0) & there[:, None], signed, np.nan))
+    # In a group, the modalities' squares sum to that of one standard normal.
+    pooled = np.sqrt(np.sum(np.square(null[:3]), axis=0)) * np.sign(null[0])
+    null = np.concatenate([pooled, null[3]], axis=None)
+    null = null[np.isfinite(null)]
     assert abs(null.mean()) < 0.05
     assert 0.035 < np.mean(np.abs(null) > 1.96) < 0.065
 

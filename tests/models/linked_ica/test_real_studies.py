@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fusion_app.models.linked_ica import split_half_reproducibility
+from fusion_app.models.linked_ica import LinkedICA, split_half_reproducibility
 from fusion_app.simulate.linked_ica import (
     SMOOTHED_NOISE,
     damage,
@@ -141,6 +141,20 @@ def test_a_new_participants_ruined_scan_is_discounted():
     without = model.transform([new[0], [None]])
     new[1][0] += 1e4 * np.random.default_rng(0).standard_normal(3000)
     np.testing.assert_allclose(model.transform(new), without, atol=0.1)
+
+
+@pytest.mark.parametrize("noise", ["modality", "subject"])
+@pytest.mark.parametrize("n_sources", [0, 3])
+def test_removed_confounds_invent_no_components(n_sources, noise):
+    data = study_simulation(n_subjects=60, shapes=[(1, 4000)], n_sources=n_sources).groups[0][0]
+    for site in np.array_split(data, 10):
+        site -= site.mean(axis=0)
+    assert fit([[data]], n_components=15, noise=noise, max_iter=20).n_components_ > n_sources
+    model = LinkedICA(noise=noise).fit([[data]], n_removed=9, resources=ONE_THREAD)
+    assert (model.n_components_, model.max_components_) == (n_sources, 49)
+    assert np.diff(model.free_energy_).min() > -0.05
+    assert np.median(model.noise_std_) == pytest.approx(1, abs=0.03)
+    assert np.all(split_half_reproducibility(model, [[data]], n_removed=9) > 0.4)
 
 
 def test_several_starts_keep_the_best():
