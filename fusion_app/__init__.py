@@ -3,7 +3,10 @@
 from pathlib import Path
 from typing import Any
 
+from fusion_app.compute.caches import prepare_font_cache
 from fusion_app.registry import MODELS
+
+prepare_font_cache()
 
 # Loaded on first use, so that `--help` does not wait for scikit-learn and numba.
 _ESTIMATORS = {model.estimator: model for model in MODELS.values()}

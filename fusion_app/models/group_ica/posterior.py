@@ -9,10 +9,10 @@ z = u + (g + n), and g is integrated out exactly with the noise.
 from itertools import product
 from typing import NamedTuple, Protocol
 
-import numba
 import numpy as np
 
 from fusion_app.compute.arrays import Array
+from fusion_app.compute.kernels import compiled
 from fusion_app.models.group_ica.runs import WIDE_BLOCK_VOXELS, voxel_blocks
 
 LOG_TWO_PI = float(np.log(2 * np.pi))
@@ -137,7 +137,7 @@ def exact_posterior(
     )
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")  # type: ignore[untyped-decorator]
+@compiled
 def _sweep_voxels(
     precision: Array,
     mixtures: tuple[Array, Array, Array],
@@ -188,7 +188,7 @@ def _sweep_voxels(
     return log_normaliser
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)  # type: ignore[untyped-decorator]
+@compiled
 def _class_statistics(
     cavities: Array, responsibilities: Array, means: Array, inverse_spreads: Array
 ) -> tuple[Array, Array, Array]:

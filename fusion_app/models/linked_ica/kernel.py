@@ -1,14 +1,9 @@
 """The compiled update of a block's maps. Every loop over voxels is written to vectorise."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
-
-import numba
 import numpy as np
 
 from fusion_app.compute.arrays import Array
-
-Function = TypeVar("Function", bound=Callable[..., Any])
+from fusion_app.compute.kernels import compiled
 
 MAX_GAUSSIANS = 10
 PRODUCT_RUN = 256
@@ -19,11 +14,6 @@ LOG2_E, LOG_2 = np.float32(np.log2(np.e)), np.float32(np.log(2))
 LOWEST_EXPONENT = np.float32(-40)
 """Below this a responsibility is negligible, and its products would be slow subnormals."""
 C2, C3, C4, C5, C6 = (np.float32(1 / factorial) for factorial in (2, 6, 24, 120, 720))
-
-
-def compiled(function: Function) -> Function:
-    options = {"cache": True, "nogil": True, "fastmath": True, "error_model": "numpy"}
-    return cast(Function, numba.njit(**options)(function))
 
 
 @compiled

@@ -1,0 +1,1 @@
+"""What platforms need in order to run the app."""
