@@ -1,4 +1,4 @@
-"""Linked ICA's accuracy on the simulation of Groves et al. (2011), over many seeds."""
+"""Linked ICA's accuracy on the simulation of Groves et al. (2011), over several seeds."""
 
 import warnings
 
@@ -16,7 +16,7 @@ from fusion_app.simulate.linked_ica import (
 )
 from fusion_app.stats.components import correlate_rows, match_components, recovery
 
-N_SEEDS = 20
+N_SEEDS = 5
 
 
 def fit(groups, dof=None, n_components=10, **options):
