@@ -22,6 +22,8 @@ NAMES = {
     "noise": "group/desc-{name}_noise.tsv",
     "views": "group/desc-{name}_views.tsv",
     "tests": "group/desc-{name}_tests.tsv",
+    "loadings": "group/desc-{name}_loadings.tsv",
+    "group_courses": "group/desc-{name}_timeseries.tsv",
     "comparison": "group/desc-{name}_comparison.tsv",
     "decomposition": "group/desc-{name}_decomposition.json",
     "spec": "group/desc-{name}_spec.json",

@@ -13,6 +13,8 @@ REFERENCES = {
     "Systems, 460-468.",
     "Groves et al., 2011": "Groves AR, Beckmann CF, Smith SM, Woolrich MW (2011). Linked "
     "independent component analysis for multimodal data fusion. NeuroImage 54:2198-2217.",
+    "Guo and Pagnoni, 2008": "Guo Y, Pagnoni G (2008). A unified framework for group independent "
+    "component analysis for multi-subject fMRI data. NeuroImage 42:1078-1093.",
     "Nickerson et al., 2017": "Nickerson LD, Smith SM, Öngür D, Beckmann CF (2017). Using dual "
     "regression to investigate network shape and amplitude in functional connectivity analyses. "
     "Frontiers in Neuroscience 11:115.",

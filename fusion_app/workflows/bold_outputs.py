@@ -19,6 +19,7 @@ STATISTICS = {
     "z": "Z statistic of each component.",
     "prob": "Posterior probability that the component is active.",
     "effect": "Amplitude of each component.",
+    "variance": "Posterior variance of each component's amplitude.",
 }
 
 
