@@ -55,6 +55,11 @@ class FusionInputs:
     def dof_per_voxel(self) -> list[float]:
         return [estimate.per_voxel for estimate in self.dof]
 
+    @property
+    def n_removed(self) -> list[int]:
+        """For each modality, the dimensions that removing confounds took from the participants."""
+        return [self.removals[each.name].rank if self.removals else 0 for each in self.modalities]
+
 
 @dataclass(frozen=True)
 class Fusion:

@@ -111,8 +111,8 @@ def _stem(kind: str, name: str, modality: ModalityData, **fields: str) -> str:
 def write_maps(batch: Batch, fusion: Fusion, modality: ModalityData, z_maps: Array) -> None:
     name = fusion.inputs.spec.name
     sidecar = {
-        "Description": "Each component's map over its standard error. Positive means more in "
-        "participants whose course is high. All zero where the modality is eliminated from it.",
+        "Description": "Each component's map over its standard error in this modality. Positive "
+        "means more in participants whose course is high. All zero for a component without it.",
         "Components": fusion.names,
         "SourceEntities": modality.source.entities,
     }

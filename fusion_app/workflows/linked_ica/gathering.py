@@ -21,7 +21,7 @@ from fusion_app.workflows.run import Run
 
 MIN_PARTICIPANTS = 3
 # Unlike the estimator's default; docs/models/linked-ica.md has the measurements behind it.
-DEFAULT_OPTIONS = {"noise": "modality"}
+DEFAULT_OPTIONS = {"noise": "subject"}
 
 
 @dataclass(frozen=True)

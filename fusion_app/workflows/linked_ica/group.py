@@ -38,7 +38,11 @@ def fit(run: Run, inputs: FusionInputs, estimator: Any) -> Any:
     names = listing((modality.name for modality in inputs.modalities), 50)
     with run.fitting(f"the modalities {names}"):
         return estimator.fit(
-            inputs.arrays, inputs.dof_per_voxel, resources=run.resources, progress=run.progress
+            inputs.arrays,
+            inputs.dof_per_voxel,
+            n_removed=inputs.n_removed,
+            resources=run.resources,
+            progress=run.progress,
         )
 
 
@@ -49,7 +53,11 @@ def _stability(run: Run, inputs: FusionInputs, model: Any) -> Any:
         return np.full(model.n_components_, np.nan)
     with run.fitting("the halves of the cohort"):
         return split_half_reproducibility(
-            model, inputs.arrays, resources=run.resources, progress=run.progress
+            model,
+            inputs.arrays,
+            n_removed=inputs.n_removed,
+            resources=run.resources,
+            progress=run.progress,
         )
 
 
