@@ -120,14 +120,22 @@ def _restricted_fit(residuals: Array, basis: Array, reflections: Array) -> Array
     return reflections
 
 
+def _shared_counts(values: Array) -> tuple[Array, Array]:
+    """A histogram in which each value is shared between two bins, so that it has no jumps."""
+    grid = np.linspace(values.min() - 1e-6, values.max() + 1e-6, N_BINS)
+    position = (values - grid[0]) / (grid[1] - grid[0])
+    below = np.minimum(position.astype(np.intp), N_BINS - 2)
+    share = position - below
+    return grid, np.bincount(below, 1 - share, N_BINS) + np.bincount(below + 1, share, N_BINS)
+
+
 def shrink(estimates: Array, error: float) -> tuple[Array, Array]:
     """Posterior means and variances of values that were each measured with Gaussian `error`.
 
     The prior is the values' own distribution, deconvolved on a grid, so that a few unusual
     voxels are not pulled to the many.
     """
-    counts, edges = np.histogram(estimates, N_BINS)
-    grid = (edges[1:] + edges[:-1]) / 2
+    grid, counts = _shared_counts(estimates)
     spread = max(error, grid[1] - grid[0])
     likelihood = np.exp(-0.5 * ((grid[:, None] - grid) / spread) ** 2)
     prior = counts / counts.sum() + 1e-12

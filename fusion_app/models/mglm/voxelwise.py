@@ -111,24 +111,30 @@ def _lag_moments(basis: Array) -> Array:
     )
 
 
-def _contrast_variance(run: _WhitenedRun, products: Array, weights: Array) -> tuple[Array, Array]:
-    """One run's part of each voxel's contrast variance, and the variance of its logarithm.
+def _voxel_processes(run: _WhitenedRun, products: Array) -> tuple[Array, Array, Array]:
+    """The autoregression that the pooled filter leaves in each voxel, and the doubt about it.
 
-    What the pooled filter leaves in a voxel is another autoregression, corrected for the regressors
-    (Worsley et al. 2002) and shrunk towards the other voxels.
+    It is shrunk towards the other voxels first, and corrected for the regressors (Worsley et al.
+    2002) afterwards: in a short run the correction gives the errors tails, which would pass for
+    real differences between voxels.
+
+    Returns partial autocorrelations, axes as columns, and the variances along those.
     """
     moments = _lag_moments(run.basis)
     inverse = np.linalg.inv(moments)
-    covariances = inverse @ (products * np.r_[1, [2] * VOXEL_ORDER][:, None])
-    power = np.maximum(products[0], 1e-30)
-    correlations = covariances[1:] / np.maximum(covariances[0], 0.2 * power / run.dof)
-    # The arcsine makes the sampling error the same whatever the true value.
-    angles = np.arcsin(ar.reflections_from(correlations))
-    angles[1::2] += 1 / run.dof  # The bias of partial autocorrelations at even lags.
-    shrunk, axes, doubt = ar.shrink_jointly(angles, 2 * inverse[1:, 1:])
+    measured = products[1:] / np.maximum(products[0], 1e-30)
+    error = moments[1:, 1:] - np.outer(moments[0, 1:], moments[0, 1:]) / run.dof
+    shrunk, axes, doubt = ar.shrink_jointly(measured, error / (2 * run.dof * (run.dof + 2)))
+    covariances = run.dof * (inverse[:, :1] + 2 * inverse[:, 1:] @ shrunk)
+    reflections = ar.reflections_from(covariances[1:] / np.maximum(covariances[0], 0.2))
+    return reflections, 2 * run.dof * inverse[1:, 1:] @ axes, doubt
 
+
+def _contrast_variance(run: _WhitenedRun, products: Array, weights: Array) -> tuple[Array, Array]:
+    """One run's part of each voxel's contrast variance, and the variance of its logarithm."""
+    reflections, axes, doubt = _voxel_processes(run, products)
     n_lags = min(VARIANCE_LAGS, len(weights) - 1)
-    correlations = ar.correlations_from(np.sin(shrunk), n_lags)
+    correlations = ar.correlations_from(reflections, n_lags)
     taper = np.minimum(1.0, 2 - 2 * np.arange(1, n_lags + 1) / (n_lags + 1))
     own = ar.lagged_products(weights, weights, n_lags)
     in_contrast = 2 * taper * own[1:] / own[0]
@@ -141,7 +147,7 @@ def _contrast_variance(run: _WhitenedRun, products: Array, weights: Array) -> tu
     pooled_doubt = np.sum(sensitivity[: len(run.reflections)] ** 2) * run.pooled_error
     voxel_doubt = DOUBT_MARGIN * (sensitivity[:VOXEL_ORDER] @ axes) ** 2 @ doubt
     log_variance = 2 / run.dof + voxel_doubt + pooled_doubt
-    return own[0] * gain * power / run.dof, log_variance
+    return own[0] * gain * np.maximum(products[0], 1e-30) / run.dof, log_variance
 
 
 def _z_scores(effects: Array, products: Array, weights: Array, runs: list[_WhitenedRun]) -> Array:

@@ -59,13 +59,14 @@ def test_z_agrees_with_generalised_least_squares_that_knows_the_noise():
 
 
 @pytest.mark.parametrize("kind", ["white", "ar1", "coloured"])
-@pytest.mark.parametrize("run_lengths", [[120], [70, 50]])
+@pytest.mark.parametrize("run_lengths", [[120], [70, 50], [50]])
 def test_voxelwise_z_is_calibrated(kind, run_lengths):
-    data = simulate.noise(kind, np.ones((30, 30, 20), bool), 120, np.random.default_rng(0))
-    z = z_map(data, make_design(with_drifts(120), None, run_lengths, 120))
-    # Short runs with many drifts leave Z about 3% too wide, as the docs say.
-    assert 0.88 < z.var() < (1.04 if len(run_lengths) == 1 else 1.1)
-    assert 0.005 < np.mean(np.abs(z) > stats.norm.isf(0.005)) < 0.015
+    length = sum(run_lengths)
+    data = simulate.noise(kind, np.ones((30, 30, 20), bool), length, np.random.default_rng(0))
+    z = z_map(data, make_design(with_drifts(length), None, run_lengths, length))
+    assert 0.88 < z.var() < 1.04
+    assert 0.005 < np.mean(np.abs(z) > stats.norm.isf(0.005)) < 0.0125
+    assert np.mean(np.abs(z) > stats.norm.isf(0.0005)) < 0.002
 
 
 @pytest.mark.parametrize("kind", ["white", "smooth"])
