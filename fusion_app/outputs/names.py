@@ -36,6 +36,11 @@ NAMES = {
     "melodic": "{run}_desc-{name}_melodic.ica",
     "run_clusters": "{run}_contrast-{contrast}_desc-{name}_clusters.tsv",
     "run_statmap": "{run}_contrast-{contrast}_desc-{name}_stat-{stat}_statmap",
+    "run_cluster_series": "{run}_contrast-{contrast}_desc-{name}_timeseries.tsv",
+    "run_contrast_decomposition": "{run}_contrast-{contrast}_desc-{name}_decomposition.json",
+    "run_design": "{run}_desc-{name}_design.tsv",
+    "group_clusters": "group/desc-{name}_clusters.tsv",
+    "group_statmap": "group/{entities}contrast-{contrast}_desc-{name}_stat-{stat}_statmap",
     "participant_report": "{subject}_desc-{name}_report.html",
 }
 
@@ -48,6 +53,8 @@ BIDSIGNORE = (
     "*_decomposition.json",
     "*_clusters.*",
     "*_statmap.*",
+    "*_timeseries.*",
+    "*_design.tsv",
     "*_melodic.ica",
 )
 MAX_LABEL_LENGTH = 64

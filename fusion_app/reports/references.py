@@ -25,6 +25,8 @@ REFERENCES = {
     "Adaptive multi-view ICA: estimation of noise levels for optimal inference.",
     "Smith et al., 2014": "Smith SM, Hyvärinen A, Varoquaux G, Miller KL, Beckmann CF (2014). "
     "Group-PCA for very large fMRI datasets. NeuroImage 101:738-749.",
+    "Penny and Friston, 2003": "Penny W, Friston K (2003). Mixtures of general linear models for "
+    "functional neuroimaging. IEEE Transactions on Medical Imaging. doi:10.1109/TMI.2003.809140.",
     "Winkler et al., 2014": "Winkler AM, Ridgway GR, Webster MA, Smith SM, Nichols TE (2014). "
     "Permutation inference for the general linear model. NeuroImage 92:381-397.",
 }

@@ -21,7 +21,10 @@ MIN_VARIANCE_KEPT = 0.25
 
 
 def read_events_table(path: Path, column: str | None, notices: Notices) -> pd.DataFrame:
-    """The table's usable rows as `onset`, `duration` and `trial_type`, on its own clock."""
+    """The table's usable rows as `onset`, `duration` and `trial_type`, on its own clock.
+
+    There is a `modulation` too where the table scales its events.
+    """
     table = read_table(path)
     onsets = table.numbers(_required(table, "onset"))
     durations = table.numbers(_required(table, "duration"))
@@ -30,6 +33,8 @@ def read_events_table(path: Path, column: str | None, notices: Notices) -> pd.Da
         raise BadDataError(where, "the duration is negative.", "Give seconds, 0 or n/a.")
     types = _trial_types(table, column, notices)
     events = pd.DataFrame({"onset": onsets, "duration": durations, "trial_type": types})
+    if (heights := _modulation(table, notices)) is not None:
+        events["modulation"] = heights
     for name, label in (("onset", "an onset"), ("trial_type", "a trial type")):
         if n_missing := int(events[name].isna().sum()):
             notices.note(f"{path.name}: left out {counted(n_missing, 'event')} without {label}.")
@@ -57,6 +62,24 @@ def _required(table: Table, name: str) -> str:
         f'there is no column "{name}". It has {listing(table.columns)}.',
         "An events table needs a header, with onset and duration in seconds.",
     )
+
+
+def _modulation(table: Table, notices: Notices) -> Array | None:
+    """Each event's height, where the table gives any other than 1."""
+    name = _column(table, "modulation")
+    if name is None or not any(table.text(name)):
+        return None
+    if not table.is_numeric(name):
+        notices.warn('The events\' "modulation" column holds text, and is ignored.')
+        return None
+    heights = table.numbers(name)
+    if n_unknown := int(np.isnan(heights).sum()):
+        notices.note(f"{table.path.name}: took {counted(n_unknown, 'modulation')} of n/a as 1.")
+    heights = np.nan_to_num(heights, nan=1.0)
+    if (heights == 1).all():
+        return None
+    notices.note('Each event\'s response is scaled by its "modulation", which is not centred.')
+    return heights
 
 
 def _trial_types(table: Table, column: str | None, notices: Notices) -> list[str | None]:
@@ -130,7 +153,7 @@ def task_regressors(run: BoldRun, notices: Notices) -> pd.DataFrame:
         return regressors
     basis, columns = run.nuisance_basis(), {}
     for name, rows in events.groupby("trial_type"):
-        response = _response(rows, run.frame_times)
+        response = responses_to(rows, run.frame_times, "spm")[:, 0]
         cleaned = response - basis @ (basis.T @ response)
         if cleaned.var() < MIN_VARIANCE_KEPT * response.var():
             notices.warn(
@@ -142,10 +165,12 @@ def task_regressors(run: BoldRun, notices: Notices) -> pd.DataFrame:
     return pd.DataFrame(columns, regressors.index)
 
 
-def _response(events: pd.DataFrame, frame_times: Array) -> Array:
+def responses_to(events: pd.DataFrame, frame_times: Array, hrf_model: str) -> Array:
+    """The events convolved with one of nilearn's models: a column, then one for each derivative."""
     from nilearn.glm.first_level import compute_regressor
 
-    condition = (events["onset"], events["duration"], np.ones(len(events)))
+    heights = events.get("modulation", np.ones(len(events)))
+    condition = (events["onset"], events["duration"], heights)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Some stimulus onsets are earlier")
-        return np.asarray(compute_regressor(condition, "spm", frame_times)[0][:, 0])
+        return np.asarray(compute_regressor(condition, hrf_model, frame_times)[0])
