@@ -21,6 +21,9 @@ from fusion_app.models.linked_ica.posterior import (
     weight_moments,
 )
 
+MIN_PRECISION = 1e-10
+"""A course may be flat over a modality's scans, and its map's estimate would then overflow."""
+
 
 @dataclass(frozen=True)
 class Voxels:
@@ -98,7 +101,7 @@ def make_plans(
         components = np.flatnonzero(active[rows].any(axis=0))
         part = (design.mixtures.index[members[0]], components)
         coupling = couplings[rows].sum(axis=0)[components[:, None], components]
-        precision = coupling.diagonal()[:, None].copy()
+        precision = np.maximum(coupling.diagonal()[:, None], MIN_PRECISION)
         np.fill_diagonal(coupling, 0)
         drive = np.concatenate(drives[rows]).T[components]
         variance = 1 / (precision + prior_precision[part])

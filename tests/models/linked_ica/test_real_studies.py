@@ -205,3 +205,15 @@ def test_a_subcortical_component_follows_sex(real_data):
     sex = pd.read_csv(folder / "participants.tsv", sep="\t")["sex"].to_numpy(float)
     known = np.isfinite(sex)
     assert np.abs(correlate_rows(sex[None, known], model.subject_courses_[known].T)).max() > 0.28
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_a_start_with_more_components_than_the_data_span_stays_finite(seed):
+    rng = np.random.default_rng(seed)
+    narrow, wide = rng.standard_normal((30, 3)), rng.standard_normal((30, 400))
+    wide[8:] = np.nan
+    sparse = np.where(np.arange(30)[:, None] < 22, np.nan, rng.standard_normal((30, 3)))
+    model = fit([[narrow], [wide], [sparse]], max_iter=15)
+    assert np.isfinite(model.free_energy_).all()
