@@ -24,6 +24,10 @@ def run_app(words: Sequence[str]) -> None:
 
     spec = load_spec(arguments.spec, arguments.model)
     with running(arguments) as run:
-        workflow = MODELS[spec.model].load("workflows", "dry_run" if arguments.dry_run else level)
+        if arguments.list_files:
+            from fusion_app.workflows.needed_files import list_files as workflow
+        else:
+            step = "dry_run" if arguments.dry_run else level
+            workflow = MODELS[spec.model].load("workflows", step)
         lines = workflow(run, spec)
     print(*lines, sep="\n")

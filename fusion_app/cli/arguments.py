@@ -141,6 +141,11 @@ def app_parser() -> Parser:
         action="store_true",
         help="print which files would be used, and the memory needed; write nothing",
     )
+    parser.add_argument(
+        "--list-files",
+        action="store_true",
+        help="a dry run that opens no data, and prints each file to fetch on a line",
+    )
     add_version_option(parser)
     add_input_options(parser)
     add_running_options(parser)

@@ -14,7 +14,6 @@ from fusion_app.errors import (
     listing,
     suggestion,
 )
-from fusion_app.files import read_json
 from fusion_app.inputs.entities import (
     UNKEYED,
     BidsFile,
@@ -275,11 +274,3 @@ def inherited(file: BidsFile, suffix: str, extension: str) -> list[Path]:
                 applying.append((len(keyed), path))
         found += [path for _, path in sorted(applying)]
     return found
-
-
-def read_sidecar(file: BidsFile) -> dict[str, Any]:
-    """The file's metadata, merged from its JSON sidecars by BIDS inheritance."""
-    metadata: dict[str, Any] = {}
-    for path in inherited(file, file.entities.get("suffix", ""), ".json"):
-        metadata |= read_json(path)
-    return metadata

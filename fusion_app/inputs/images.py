@@ -8,6 +8,7 @@ import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
+from os.path import lexists
 from pathlib import Path
 from typing import Any
 from xml.parsers.expat import ExpatError
@@ -70,7 +71,7 @@ def files_of(path: Path) -> list[Path]:
         if found and compression in ("", ".gz"):
             orientation = path.with_name(f"{stem}.mat")
             partner = path.with_name(stem + other + compression)
-            return [path, partner, *([orientation] if orientation.exists() else [])]
+            return [path, partner, *([orientation] if lexists(orientation) else [])]
     return [path]
 
 

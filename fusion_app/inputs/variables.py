@@ -33,10 +33,24 @@ from fusion_app.stats.variables import Variable
 
 def participants_in_table(dataset: Dataset) -> list[str]:
     """The labels in participants.tsv, in order. Empty where there is no such file."""
-    for folder in _folders(dataset):
-        if lexists(path := folder / "participants.tsv"):
-            return sorted(read_table(path).labelled_rows(), key=label_order)
-    return []
+    path = participants_file(dataset)
+    return sorted(read_table(path).labelled_rows(), key=label_order) if path else []
+
+
+def participants_file(dataset: Dataset) -> Path | None:
+    paths = (folder / "participants.tsv" for folder in _folders(dataset))
+    return next(filter(lexists, paths), None)
+
+
+def variable_files(dataset: Dataset) -> list[Path]:
+    """Every table in which a variable may be looked for, and its sidecar."""
+    tables = [path for folder in _folders(dataset) for path in _tables_in(folder)]
+    return [*tables, *filter(lexists, (table.with_suffix(".json") for table in tables))]
+
+
+def _tables_in(folder: Path) -> list[Path]:
+    paths = (folder / "participants.tsv", *sorted(folder.glob("phenotype/[!.]*.tsv")))
+    return list(filter(lexists, paths))
 
 
 def read_variables(
@@ -106,13 +120,11 @@ class _Tables:
         self._unreadable: list[FusionError] = []
 
     def _read(self, folder: Path) -> Iterator[Table]:
-        main = folder / "participants.tsv"
-        for path in (main, *sorted(folder.glob("phenotype/[!.]*.tsv"))):
+        for path in _tables_in(folder):
             try:
-                if lexists(path):
-                    yield read_table(path)
+                yield read_table(path)
             except FusionError as error:
-                if path == self._dataset.root / main.name:
+                if path == self._dataset.root / "participants.tsv":
                     raise
                 self._unreadable.append(error)
                 self._notices.warn(f"{error.where} was not searched for variables: {error.cause}")

@@ -1,12 +1,13 @@
 """The files that go with a run: its mask, confounds, events and sidecars."""
 
 from dataclasses import dataclass, replace
+from os.path import lexists
 from pathlib import Path
 from typing import Any
 
 from fusion_app.files import read_json
 from fusion_app.inputs.bold.patterns import Companions, keyed
-from fusion_app.inputs.dataset import Dataset, inherited, read_sidecar
+from fusion_app.inputs.dataset import Dataset, inherited
 from fusion_app.inputs.entities import BidsFile, parse_entities
 from fusion_app.spec.bold import Bold
 
@@ -44,6 +45,16 @@ class CompanionFinder:
         self._wants_mask = not settings.table
 
     def files_of(self, run: BidsFile) -> RunFiles:
+        sidecar: dict[str, Any] = {}
+        for path in self._sidecars(run):
+            sidecar |= read_json(path)
+        return RunFiles(run, *self._companions(run), sidecar)
+
+    def paths_of(self, run: BidsFile) -> list[Path]:
+        """The run's file and all that go with it. None is opened."""
+        return [run.path, *filter(None, self._companions(run)), *self._sidecars(run)]
+
+    def _companions(self, run: BidsFile) -> tuple[Path | None, Path | None, Path | None]:
         is_volume = self._wants_mask and not {".gii", ".dtseries"} & set(run.path.suffixes)
         mask = self._mask or (_beside(run, MASK_NAMES, NOT_IN_MASK_NAME) if is_volume else None)
         if self._confounds:
@@ -57,7 +68,14 @@ class CompanionFinder:
             tables = [path for place in places for path in inherited(place, "events", ".tsv")]
             # A table that names more of the run beats a general one in a nearer folder.
             events = max(reversed(tables), key=lambda path: path.name.count("-"), default=None)
-        return RunFiles(run, mask, confounds, events, _sidecar(places))
+        return mask, confounds, events
+
+    def _sidecars(self, run: BidsFile) -> list[Path]:
+        """The most specific last."""
+        suffix, places = run.entities.get("suffix", ""), [*self._in_raw_data(run), run]
+        paths = [path for place in places for path in inherited(place, suffix, ".json")]
+        namesake = run.path.with_name(Path(run.path.name.removesuffix(".gz")).stem + ".json")
+        return [*paths, *filter(lexists, [namesake])]
 
     def _in_raw_data(self, run: BidsFile) -> list[BidsFile]:
         """The run as if it lay in the raw data set, whose events and sidecars it inherits."""
@@ -79,12 +97,3 @@ def _beside(run: BidsFile, names: tuple[str, ...], ignoring: tuple[str, ...]) ->
             if keyed(other, ignoring) == wanted and not path.name.startswith("."):
                 return path
     return None
-
-
-def _sidecar(places: list[BidsFile]) -> dict[str, Any]:
-    merged: dict[str, Any] = {}
-    for place in places:
-        merged |= read_sidecar(place)
-    path = places[-1].path
-    namesake = path.with_name(Path(path.name.removesuffix(".gz")).stem + ".json")
-    return merged | (read_json(namesake) if namesake.exists() else {})

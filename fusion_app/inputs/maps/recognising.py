@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from fusion_app.errors import FusionError
+from fusion_app.errors import FusionError, NoInputError
 from fusion_app.inputs.dataset import Dataset
 from fusion_app.inputs.entities import UNKEYED, BidsFile, entity_values, shared_entities
 from fusion_app.inputs.map_files import open_maps
@@ -24,6 +24,7 @@ STATISTICS_BY_PREFERENCE = ("effect", "z", "t", None)
 INCIDENTAL = ("session", "run", "acquisition", "direction")
 HEADERS_SAMPLED = 5
 OWN_SPACE = "in each person's own space, so never fused"
+UNREAD = "not fetched or not readable, and the name alone does not tell whether it can be fused"
 
 
 @dataclass(frozen=True)
@@ -149,6 +150,7 @@ def _bids_maps(dataset: Dataset, images: Sequence[BidsFile]) -> Iterator[Found]:
             is_own = first.path in native or not any(map(grids[0].matches, grids[1:]))
         else:
             is_own = first.path in native or kind not in ("vbm", "contrast")
+        is_unread = is_own and space is None and not grids and first.path not in native
         grid = grids[0].describe() if grids else first.entities.get("res")
         yield Found(
             name,
@@ -157,7 +159,7 @@ def _bids_maps(dataset: Dataset, images: Sequence[BidsFile]) -> Iterator[Found]:
             len(family),
             rank,
             tensor=f"{space} {grid}" if kind == "diffusion" else None,
-            unusable=OWN_SPACE if is_own else None,
+            unusable=UNREAD if is_unread else OWN_SPACE if is_own else None,
         )
 
 
@@ -209,8 +211,9 @@ def _freesurfer_tables(dataset: Dataset, tables: Sequence[BidsFile]) -> Iterator
                 continue
             count = len(table.rows_by_label())
         except FusionError as error:
-            if re.search(r"aparc|aseg|wmparc", name):
-                yield Found(_joined(file.path.stem), source, "regions", None, unusable=error.cause)
+            if re.search(r"aparc|aseg|wmparc", name) or isinstance(error, NoInputError):
+                why = UNREAD if isinstance(error, NoInputError) else error.cause
+                yield Found(_joined(file.path.stem), source, "regions", None, unusable=why)
             continue
         if cortical:
             side, atlas, measure = cortical.groups()

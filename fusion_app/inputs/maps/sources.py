@@ -70,7 +70,7 @@ def find_source(
         if text := modality.table or modality.stack:
             path = dataset.resolve(text, key)
         else:
-            files = _matching_files(modality, (modality.name, group), dataset)
+            files = modality_files(modality, group, dataset, notices)
     except (NothingMatchesError, NoInputError) as absence:
         return Source(modality.name, {}, absence=absence)
     if modality.table:
@@ -78,15 +78,24 @@ def find_source(
         return Source(modality.name, {label: Scan(file, row) for label, row in rows.items()})
     if modality.stack:
         return _stack_source(path, modality, dataset)
+    scans = {file.subject: Scan(open_maps(file.path)) for file in files}
+    for scan in scans.values():
+        scan.file.require_single()
+    return Source(modality.name, scans, shared_entities(files), entity_values(files).keys())
+
+
+def modality_files(
+    modality: Modality, group: str, dataset: Dataset, notices: Notices
+) -> list[BidsFile]:
+    """Each participant's file under a query or pattern, checked by its name and not opened."""
+    key = modality_key(modality.name)
+    files = _matching_files(modality, (modality.name, group), dataset)
     require_standard_space(files, key)
     _require_one_each(files, key, is_query=modality.query is not None)
     _require_one_measure(files, key, notices, is_query=modality.query is not None)
     if modality.query is not None and (native := native_twins(files, dataset.files)):
         raise own_space_error(key, f"{native[0].path.name} names no standard space")
-    scans = {file.subject: Scan(open_maps(file.path)) for file in files}
-    for scan in scans.values():
-        scan.file.require_single()
-    return Source(modality.name, scans, shared_entities(files), entity_values(files).keys())
+    return files
 
 
 def _matching_files(modality: Modality, names: Sequence[str], dataset: Dataset) -> list[BidsFile]:
