@@ -14,7 +14,7 @@ from benchmarks.harness import Scoreboard
 from fusion_app import GroupICA
 from fusion_app.models.group_ica import SmallGroupsWarning
 from fusion_app.simulate import group_ica as simulate
-from fusion_app.stats.components import match_components, recovery
+from fusion_app.stats.components import correlate_rows, match_components
 
 LEVEL = 0.05
 PAPER_POWER = {1: 0.34, 2: 0.77, 3: 0.96}
@@ -27,18 +27,26 @@ def add_rate(board, name, p_values, *, at_least=0.0):
     board.add(name, np.mean(np.array(p_values) <= LEVEL), at_least=at_least, at_most=limit)
 
 
-def mean_recovery(studies, structure):
-    models = [GroupICA(3, structure).fit(study.runs, study.labels) for study in studies]
-    return np.mean([recovery(s.maps, m.maps_) for s, m in zip(studies, models, strict=True)])
+def add_recovery(board, name, studies, structure, *, holds):
+    """The mean |r| of the maps, and of each run's time courses, with the truth."""
+    spatial, temporal = [], []
+    for study in studies:
+        model = GroupICA(3, structure).fit(study.runs, study.labels)
+        matching = match_components(study.maps, model.maps_)
+        spatial.append(matching.correlation)
+        for true, found in zip(study.time_courses, model.time_courses_, strict=True):
+            temporal.append(np.diag(correlate_rows(true.T, found.T[matching.estimate])))
+    target = 0.99 if holds else None
+    board.add(f"{name}: {structure}, spatial |r|", np.mean(np.abs(spatial)), at_least=target)
+    board.add(f"{name}: {structure}, temporal |r|", np.mean(np.abs(temporal)))
 
 
 def paper(board, n_runs=10):
     for case in range(4):
         studies = [simulate.single_group(case, random_state=seed) for seed in range(n_runs)]
         name = f"One group, case {case}"
-        board.add(f"{name}: full, mean |r|", mean_recovery(studies, "full"), at_least=0.99)
-        target = 0.99 if case < 2 else None
-        board.add(f"{name}: tensor, mean |r|", mean_recovery(studies, "tensor"), at_least=target)
+        add_recovery(board, name, studies, "full", holds=True)
+        add_recovery(board, name, studies, "tensor", holds=case < 2)
         if case:
             p = [GroupICA(3).test_tensor(study.runs).p_chi2["global"] for study in studies]
             board.add(f"{name}: power", np.mean(np.array(p) <= LEVEL), at_least=PAPER_POWER[case])
@@ -47,10 +55,8 @@ def paper(board, n_runs=10):
     board.add("One group, case 1 with 2% jitter: power", np.mean(np.array(p) <= LEVEL))
     for case in (1, 2):
         studies = [simulate.two_groups(case, random_state=seed) for seed in range(n_runs)]
-        name, target = f"Two groups, case {case}", 0.99 if case == 1 else None
-        board.add(f"{name}: tensor, mean |r|", mean_recovery(studies, "tensor"), at_least=target)
-        found = mean_recovery(studies, "group-tensor")
-        board.add(f"{name}: group-tensor, mean |r|", found, at_least=0.99)
+        add_recovery(board, f"Two groups, case {case}", studies, "group-tensor", holds=True)
+        add_recovery(board, f"Two groups, case {case}", studies, "tensor", holds=case == 1)
     p = [GroupICA(3).test_groups(study.runs, study.labels).p_chi2["global"] for study in studies]
     board.add("Two groups, case 2: power of χ²", np.mean(np.array(p) <= LEVEL), at_least=0.97)
 

@@ -167,7 +167,11 @@ class GroupICA(Estimator):
             self.log_likelihood_ = noise_log_likelihood(reduction, reduction.noise_variances)
             self.log_likelihood_trace_, self.n_iter_, self.converged_ = np.empty(0), 0, True
         shared, self.loadings_ = results.summarise_groups(
-            self.time_courses_, reduction.runs.removed, groups.codes, self.structures_
+            self.time_courses_,
+            self.noise_std_,
+            reduction.runs.removed,
+            groups.codes,
+            self.structures_,
         )
         self.group_time_courses_ = dict(zip(groups.names, shared, strict=False))
         self._fingerprint = validation.fingerprint(matrices)

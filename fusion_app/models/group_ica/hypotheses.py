@@ -52,9 +52,12 @@ def gather_evidence(reduction: Reduction, full: Fit) -> Evidence:
     courses = np.array(full.courses) * spread / noise_std[:, None, None]
     # The score of a course is its run's noise times the posterior means: hence this information.
     covariance = np.linalg.inv((means / spread).T @ (means / spread))
+    # Each voxel is weighted by a variance that was itself estimated, from n values. To first
+    # order that adds 2/n to the courses' variance, and takes 2/n from what it appears to be.
+    n_residuals = max(int(reduction.runs.ranks.sum()) - size - 1, 1)
     return Evidence(
         courses.transpose(2, 0, 1),
-        covariance,
+        covariance * (1 + 4 / n_residuals),
         reduction.runs.unseen,
         n_voxels,
         reduction.dof_per_voxel,

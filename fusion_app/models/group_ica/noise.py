@@ -120,16 +120,15 @@ def estimate_dof_per_voxel(spectra: Sequence[Array], n_voxels: int) -> float:
 
 def warn_if_uneven(spectra: Sequence[Array], n_voxels: int) -> None:
     """Warn of runs whose eigenvalues have no level stretch that could be white noise."""
-    uneven = [
-        index
-        for index, values in enumerate(spectra)
+    n_uneven = sum(
+        np.quantile(values, 0.8) > UNEVEN_RATIO * np.quantile(values, 0.2)
+        for values in spectra
         if 20 <= len(values) <= n_voxels / 2
-        and np.quantile(values, 0.8) > UNEVEN_RATIO * np.quantile(values, 0.2)
-    ]
-    if uneven:
+    )
+    if n_uneven:
         warnings.warn(
-            f"The noise of the runs {uneven} is far from white, as after a low-pass filter. The "
-            "number of components and p_chi2 cannot be trusted. Give runs without that filter, "
-            "or set n_components and read only the permutation p-values.",
+            f"In {n_uneven} of the {len(spectra)} runs the noise is far from white, as after a "
+            "low-pass filter. The number of components and p_chi2 cannot be trusted. Give runs "
+            "without that filter, or set n_components and read only the permutation p-values.",
             stacklevel=4,
         )

@@ -124,23 +124,29 @@ def shared_course(courses: Array, cohort: Cohort) -> tuple[Array, Array]:
 
 
 def summarise_groups(
-    courses: list[Array], removed: Sequence[Array], codes: Array, structures: Sequence[str]
+    courses: list[Array],
+    noise_std: Array,
+    removed: Sequence[Array],
+    codes: Array,
+    structures: Sequence[str],
 ) -> tuple[Array, Array]:
     """(groups, time, q) courses and (runs, q) loadings. Unequal runs share no course."""
     loadings = np.array([of_run.std(axis=0) for of_run in courses])
     if len({len(of_run) for of_run in courses}) > 1:
         return np.empty((0, 0, len(structures))), loadings
-    stacked, everyone = np.array(courses), Cohort(removed)
+    # In units of its own noise, so that a run's gain does not decide its weight in a course.
+    stacked, everyone = np.array(courses) / noise_std[:, None, None], Cohort(removed)
     shared = np.empty((codes.max() + 1, *stacked.shape[1:]))
     groups = group_members(codes)
     cohorts = [Cohort(removed, members) for members in groups]
     for component, structure in enumerate(structures):
         of_runs = stacked[:, :, component]
         if structure == "tensor":
-            shared[:, :, component], loadings[:, component] = shared_course(of_runs, everyone)
+            shared[:, :, component], fitted = shared_course(of_runs, everyone)
+            loadings[:, component] = fitted * noise_std
             continue
         for group, (members, cohort) in enumerate(zip(groups, cohorts, strict=True)):
             shared[group, :, component], fitted = shared_course(of_runs[members], cohort)
             if structure == "group-tensor":
-                loadings[members, component] = fitted
+                loadings[members, component] = fitted * noise_std[members]
     return shared, loadings

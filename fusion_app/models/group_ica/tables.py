@@ -18,7 +18,6 @@ LEVEL = 0.05
 # at most this much, divided by the degrees of freedom for each voxel.
 SMOOTH_MAP_FACTOR = 2**1.5
 CLOSE_MATCH = 0.9
-FEW_VOXELS = 2000
 
 TENSOR_ASSUMPTION = (
     "The p-value of the tensor test is from χ² alone. It asks whether the runs' time courses are "
@@ -71,8 +70,6 @@ def _caveats(evidence: Evidence, rows: Rows, df: int) -> list[str]:
             f"dof_per_voxel is {evidence.dof_per_voxel:.3g}, but the noise behaves like "
             f"{evidence.spectrum_dof:.3g}, so p_chi2 may be too small."
         )
-    if evidence.n_voxels < FEW_VOXELS:
-        notes.append(f"With only {evidence.n_voxels} voxels, p_chi2 is somewhat too small.")
     n_unseen = np.mean([basis.shape[1] for basis in evidence.unseen])
     n_seen = evidence.courses.shape[2] - n_unseen
     if n_seen < Cohort(evidence.unseen).rank / 2:

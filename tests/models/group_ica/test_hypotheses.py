@@ -61,6 +61,17 @@ def test_chi_square_holds_where_its_assumptions_do():
     assert tensor[0].p_permutation.isna().all()
 
 
+def test_estimating_each_voxels_noise_does_not_inflate_chi_square():
+    """From 4 runs of 8 volumes, the voxels' weights alone would add 15%."""
+    options = {"n_components": 1, "n_volumes": 8, "shape": (20, 20), "jitter": 0, "amplitude": 2}
+    ratios = []
+    for seed in range(150):
+        runs = simulate.cohort((4,), random_state=seed, **options).runs
+        table = GroupICA(1, n_gaussians=2, tol=1e-2).fit(runs, dof_per_voxel=1).test_tensor(runs)
+        ratios.append(table.statistic["global"] / table.df["global"])
+    assert np.mean(ratios) == pytest.approx(1, abs=0.085)
+
+
 @pytest.mark.parametrize(("fwhm", "low", "high"), [(0, 0.85, 1.15), (2, 0.3, 1.0)])
 def test_chi_square_is_not_inflated_by_cleaning_or_smoothness(fwhm, low, high):
     null = simulate.cohort(jitter=0, shape=(50, 50), fwhm=fwhm, autocorrelation=0.4)
