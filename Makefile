@@ -23,6 +23,25 @@ benchmark: $(VENV)/.dev
 schema: $(VENV)/.app
 	$(BIN)/fusion-tools schema > docs/spec.schema.json
 
+.PHONY: image image-test lock descriptor
+
+image:
+	container/build.sh
+
+image-test: image
+	container/test.sh
+
+# One lock serves every platform. The second command checks that ARM has a wheel for each pin.
+lock: $(VENV)/.dev
+	$(BIN)/uv pip compile pyproject.toml --extra dask --upgrade --universal --python-version 3.11 \
+	  --fork-strategy fewest --generate-hashes --no-header --no-annotate --quiet \
+	  --output-file container/requirements.txt
+	$(BIN)/uv pip compile container/requirements.txt --python-platform aarch64-manylinux_2_36 \
+	  --python-version 3.11 --only-binary :all: --no-binary docopt --quiet
+
+descriptor: $(VENV)/.app
+	$(BIN)/python -m fusion_app.platforms.boutiques > boutiques.json
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 

@@ -2,7 +2,6 @@
 
 import argparse
 import re
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -29,15 +28,19 @@ class Parser(argparse.ArgumentParser):
         return super().parse_known_args(args and list(map(hyphenated, args)), namespace)
 
 
-def whole_number(minimum: int, maximum: int = 2**32 - 1) -> Callable[[str], int]:
-    def parse(text: str) -> int:
+class WholeNumber:
+    """An argument's type. The Boutiques descriptor states its bounds."""
+
+    def __init__(self, minimum: int, maximum: int = 2**32 - 1) -> None:
+        self.bounds = minimum, maximum
+
+    def __call__(self, text: str) -> int:
+        minimum, maximum = self.bounds
         if not text.isdecimal() or not minimum <= int(text) <= maximum:
             raise argparse.ArgumentTypeError(
                 f'"{text}" is not a whole number from {minimum} to {maximum}.'
             )
         return int(text)
-
-    return parse
 
 
 def add_folders(parser: Parser, *, output: bool = True) -> None:
@@ -89,13 +92,13 @@ def add_running_options(parser: Parser) -> None:
         "--nprocs",
         "--n-cpus",
         metavar="N",
-        type=whole_number(1),
+        type=WholeNumber(1),
         help="threads at most (default: the CPUs allotted to this job)",
     )
     group.add_argument(
         "--mem-mb",
         metavar="N",
-        type=whole_number(1),
+        type=WholeNumber(1),
         help="memory at most, in MB (default: the memory allotted to this job)",
     )
     group.add_argument(
@@ -106,7 +109,7 @@ def add_running_options(parser: Parser) -> None:
         help="cache and checkpoints (default: OUTPUT_DIR/.work)",
     )
     group.add_argument(
-        "--seed", "--random-seed", metavar="N", type=whole_number(0), help="seed (default: 0)"
+        "--seed", "--random-seed", metavar="N", type=WholeNumber(0), help="seed (default: 0)"
     )
 
 

@@ -32,7 +32,7 @@ def tools_parser() -> shared.Parser:
         "folder", metavar="DIR", nargs="?", type=Path, help="where it goes (default: fusion-demo)"
     )
     shared.add_model_option(demo, "which model to show")
-    demo.add_argument("--seed", "--random-seed", metavar="N", type=shared.whole_number(0))
+    demo.add_argument("--seed", "--random-seed", metavar="N", type=shared.WholeNumber(0))
     shared.add_message_options(demo)
 
     init = command("init", "Say which maps a data set holds, and write a spec to edit.")

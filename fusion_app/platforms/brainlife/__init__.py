@@ -1,0 +1,1 @@
+"""fusion-app as a brainlife App."""
