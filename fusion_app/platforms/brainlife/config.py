@@ -56,9 +56,9 @@ def input_files(config: Mapping[str, Any]) -> list[InputFile]:
                 f'"{key}" does not hold a path for each of its {count} entries in "_inputs".',
                 "List them in the same order.",
             )
-        paths[key] = iter(listed)
+        paths[key] = (Path(str(path)) for path in listed)
     return [
-        InputFile(str(each["id"]), key, Path(next(paths[key])), each.get("meta") or {})
+        InputFile(str(each["id"]), key, next(paths[key]), each.get("meta") or {})
         for each in objects
         for key in each["keys"]
     ]
