@@ -1,0 +1,7 @@
+"""The pages of the mixture of GLMs."""
+
+from fusion_app.reports.mglm.methods import MethodFacts
+from fusion_app.reports.mglm.pages import group_page, participant_page
+from fusion_app.reports.mglm.views import JobView, job_view
+
+__all__ = ["JobView", "MethodFacts", "group_page", "job_view", "participant_page"]

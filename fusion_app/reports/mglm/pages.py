@@ -1,0 +1,77 @@
+"""The participant's page and the group's."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from markupsafe import Markup
+
+from fusion_app.inputs.bold import Selection
+from fusion_app.notices import Notices
+from fusion_app.outputs.mglm import Overlap
+from fusion_app.outputs.names import output_name, subject_name
+from fusion_app.reports.mglm.methods import MethodFacts, formula
+from fusion_app.reports.mglm.views import JobView
+from fusion_app.reports.page import render
+from fusion_app.reports.painters import ColourScale, painter_for
+from fusion_app.spec.mglm import MglmSpec
+
+MAX_GROUP_ROWS = 1000
+OVERLAP_METHOD = (
+    "The overlap maps count the participants in whom any fit labelled a voxel. They are "
+    "descriptive, and no test of the group."
+)
+
+
+def participant_page(
+    title: str, spec: MglmSpec, selection: Selection, views: Sequence[JobView], notices: Notices
+) -> str:
+    facts = MethodFacts()
+    for view in views:
+        facts.add(view)
+    return render(
+        "mglm.html",
+        title=title,
+        notices=notices,
+        selection=selection,
+        views=views,
+        fits=[fit for view in views for fit in view.fits],
+        options=facts.options,
+        formula=formula,
+        methods=facts.paragraph(spec, selection.runs) if views else "",
+    )
+
+
+def _overlap_figures(overlap: Overlap) -> dict[str, Markup]:
+    painter = painter_for(overlap.masked, overlap.mean, overlap.entities.get("space"))
+    figures = {}
+    for kind, sign, counts in (
+        ("Activations", 1, overlap.activations),
+        ("Deactivations", -1, overlap.deactivations),
+    ):
+        if np.any(counts):
+            scale = ColourScale("Participants", 0.0, overlap.n_participants, sign < 0)
+            description = f"Overlap of {kind.lower()} for {overlap.contrast}"
+            figures[kind] = painter.paint(sign * counts, scale, description)
+    return figures
+
+
+def group_page(
+    spec: MglmSpec,
+    selection: Selection,
+    overlaps: Sequence[Overlap],
+    facts: MethodFacts,
+    notices: Notices,
+) -> str:
+    return render(
+        "mglm_group.html",
+        title=f"{spec.name}: mixtures of GLMs",
+        notices=notices,
+        selection=selection,
+        overlaps=overlaps,
+        figures=[_overlap_figures(overlap) for overlap in overlaps],
+        options=facts.options,
+        max_rows=MAX_GROUP_ROWS,
+        page_of=lambda who: "../" + output_name("participant_report", subject=who, name=spec.name),
+        subjects=[subject_name(label) for label in selection.subjects],
+        methods=f"{facts.paragraph(spec, selection.runs)} {OVERLAP_METHOD}",
+    )

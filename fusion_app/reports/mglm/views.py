@@ -1,0 +1,78 @@
+"""One job's part of a participant's page."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from markupsafe import Markup
+
+from fusion_app.inputs.mglm_design import TaskDesign
+from fusion_app.outputs.mglm import ContrastFit
+from fusion_app.reports.mglm.figures import design_chart, ellipses, series_chart
+from fusion_app.reports.painters import ColourScale, VolumePainter
+
+MAX_CARDS = 8
+
+
+class ClusterCard(NamedTuple):
+    place: Markup
+    series: Markup
+
+
+class ContrastView(NamedTuple):
+    """`cards` are those of the strongest clusters."""
+
+    fit: ContrastFit
+    probability: Markup
+    voxelwise: Markup
+    cards: list[ClusterCard]
+
+
+class JobView(NamedTuple):
+    label: str
+    design: Markup
+    is_modulated: bool
+    contrasts: list[ContrastView]
+    warnings: list[str]
+
+    @property
+    def fits(self) -> list[ContrastFit]:
+        return [view.fit for view in self.contrasts]
+
+
+def job_view(
+    label: str,
+    template: str | None,
+    design: TaskDesign,
+    fits: Sequence[ContrastFit],
+    warnings: list[str],
+) -> JobView:
+    painter = VolumePainter(fits[0].masked, fits[0].mean, template, show_mask=False)
+    contrasts = [_contrast_view(painter, fit, design) for fit in fits]
+    is_modulated = "modulation" in design.events
+    return JobView(label, design_chart(design, label), is_modulated, contrasts, warnings)
+
+
+def _contrast_view(painter: VolumePainter, fit: ContrastFit, design: TaskDesign) -> ContrastView:
+    model, signed = fit.model, fit.signed_probability()
+    scale = ColourScale("Probability", model.threshold, 1.0, bool((signed < 0).any()))
+    slices = painter.slices_for(model.probability_map_, ColourScale("", 0.0, 1.0))
+    everyone = ellipses(model, range(model.n_clusters_))
+    cards = []
+    for index, center in enumerate(model.centers_[:MAX_CARDS]):
+        through = [painter.slice_at(axis, center[axis]) for axis in range(3)]
+        place = painter.paint(
+            np.where(model.labels_ == index + 1, signed, 0.0),
+            scale,
+            f"Cluster {index + 1} of {fit.name}",
+            through if len(model.voxel_size_) == 3 and len(slices) > 1 else slices,
+            ellipses(model, [index]),
+        )
+        cards.append(ClusterCard(place, series_chart(fit, index, design)))
+    z_scale = ColourScale.fitting(model.z_map_, "Z", model.z_threshold_)
+    return ContrastView(
+        fit,
+        painter.paint(signed, scale, f"Posterior probability for {fit.name}", slices, everyone),
+        painter.paint(model.z_map_, z_scale, f"Voxelwise Z for {fit.name}", slices),
+        cards,
+    )

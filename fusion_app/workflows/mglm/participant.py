@@ -1,0 +1,78 @@
+"""The participant level: each run's clusters for each contrast."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+from fusion_app.inputs.mglm_contrasts import Weights
+from fusion_app.outputs.batch import Batch
+from fusion_app.outputs.mglm import ContrastFit, contrast_label, write_design, write_fit
+from fusion_app.outputs.names import subject_name
+from fusion_app.outputs.provenance import decomposition_record
+from fusion_app.reports.mglm import JobView, job_view, participant_page
+from fusion_app.spec.mglm import MglmSpec
+from fusion_app.workflows.bold import dry_run_lines, finish
+from fusion_app.workflows.bold_jobs import Job, Participant, analyse_participants, jobs_of
+from fusion_app.workflows.bold_outputs import runs_record
+from fusion_app.workflows.mglm.fitting import Fitter
+from fusion_app.workflows.mglm.planning import Plan, design_of, plan
+from fusion_app.workflows.run import Run
+
+METHOD = "Mixture of GLMs"
+# The data, their standardised series, and those smoothed for the search.
+COPIES_WHILE_FITTING = 3
+
+
+def dry_run(run: Run, spec: MglmSpec) -> list[str]:
+    selection = plan(run, spec).selection
+    jobs = jobs_of(selection.runs, together=spec.combine_runs)
+    largest = max(sum(bold.megabytes for bold in job.runs) for job in jobs)
+    return dry_run_lines(run, selection, COPIES_WHILE_FITTING * largest)
+
+
+def participant(run: Run, spec: MglmSpec) -> list[str]:
+    planned = plan(run, spec)
+    return finish(planned.selection, [person.report for person in analysed(run, spec, planned)])
+
+
+def analysed(run: Run, spec: MglmSpec, planned: Plan) -> Iterator[Participant[JobView]]:
+    """Each participant, once their files and their page are written."""
+    analyse = partial(_analyse, contrasts=planned.contrasts)
+    return analyse_participants(
+        run, spec, planned.selection, analyse, _page, together=spec.combine_runs
+    )
+
+
+def _analyse(
+    run: Run, spec: MglmSpec, job: Job, batch: Batch, *, contrasts: dict[str, Weights]
+) -> JobView:
+    design, testable = design_of(spec, job, contrasts, run.notices)
+    fits = list(Fitter(run, spec, job, design).fits(testable))
+    write_design(batch, job.stem, spec.name, design)
+    for fit in fits:
+        label = contrast_label(fit.name, list(testable))
+        record = _record(run, spec, job, fit)
+        write_fit(batch, fit, record, run=job.stem, contrast=label, name=spec.name)
+    return job_view(job.label, job.runs[0].template, design, fits, run.notices.warnings)
+
+
+def _record(run: Run, spec: MglmSpec, job: Job, fit: ContrastFit) -> dict[str, Any]:
+    return decomposition_record(
+        METHOD,
+        fit.model,
+        spec.as_json(),
+        run.dataset,
+        [path for bold in job.runs for path in bold.sources],
+        LogLikelihood=fit.model.log_likelihood_[-1],
+        Contrast=fit.name,
+        Weights=fit.weights,
+        Clusters=fit.model.n_clusters_,
+        ZThreshold=fit.model.z_threshold_,
+        Runs=runs_record(run, job.runs),
+    )
+
+
+def _page(spec: MglmSpec, person: Participant[JobView]) -> str:
+    title = f"{subject_name(person.subject)}: clusters for {spec.name}"
+    views = [view for _, view in person.results]
+    return participant_page(title, spec, person.selection, views, person.notices)
