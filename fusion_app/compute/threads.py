@@ -1,9 +1,14 @@
-"""Independent jobs on threads, such as reading files."""
+"""Independent jobs on threads, such as reading files, and work too small for threads."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from importlib import import_module
 from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -24,3 +29,16 @@ def map_in_order(
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+
+
+@cache
+def _blas_libraries() -> ThreadpoolController:
+    import_module("scipy.linalg")  # It brings a BLAS of its own, which must be among those found.
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """For many tiny products, which threads slow down greatly on a busy machine."""
+    with _blas_libraries().limit(limits=1):
+        yield

@@ -5,6 +5,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import solve_triangular
 
 from fusion_app.compute.arrays import Array
+from fusion_app.compute.threads import one_blas_thread
 
 MAX_STEPS = 20
 STEP_TOLERANCE = 2e-4
@@ -71,6 +72,7 @@ def _completed(covariance: Array, hidden: Array, reflections: Array) -> Array:
     return np.asarray(residual + variance * hidden @ hidden.T)
 
 
+@one_blas_thread()
 def fit_autoregression(covariance: Array, hidden: Array, start: Array) -> Array:
     """Fit partial autocorrelations by EM, treating some dimensions as missing.
 

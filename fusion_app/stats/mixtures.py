@@ -7,6 +7,7 @@ from scipy.optimize import minimize
 from scipy.special import digamma, gammaln, ndtr, ndtri, softmax
 
 from fusion_app.compute.arrays import Array
+from fusion_app.compute.threads import one_blas_thread
 
 MAX_GAMMAS = 3
 N_BINS = 400
@@ -173,6 +174,7 @@ def _choose_classes(centres: Array, mass: Array, n_independent: float) -> tuple[
     return signs, parameters
 
 
+@one_blas_thread()
 def fit_mixture(values: Array, dof_per_voxel: float = 1.0) -> Mixture:
     """Fit a map's values by maximum likelihood, with the number of classes chosen by BIC.
 
