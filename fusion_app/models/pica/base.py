@@ -136,16 +136,19 @@ class BasePICA(Estimator):
             self.order_near_rank_ = self.n_components_ >= NEAR_RANK * rank
             return
         estimate = self.orders_[self.n_components]
-        self.n_components_ = min(estimate, rank - 1)
         self.order_near_rank_ = estimate >= NEAR_RANK * rank
-        if self.order_near_rank_:
-            warnings.warn(
-                f"The {self.n_components} order is {estimate}, with only {rank} usable dimensions, "
-                "so the noise is not as the model assumes and the Z maps are unreliable. "
-                "Low-pass filtering and denoising do this. Set n_components to a smaller number.",
-                HighOrderWarning,
-                stacklevel=3,
-            )
+        self.n_components_ = self._limit_order(estimate) if self.order_near_rank_ else estimate
+
+    def _limit_order(self, estimate: int) -> int:
+        """Warn of an estimate that is near `rank_`, and give the order to use."""
+        warnings.warn(
+            f"The {self.n_components} order is {estimate}, with only {self.rank_} usable "
+            "dimensions, so the noise is not as the model assumes and the Z maps are unreliable. "
+            "Low-pass filtering and denoising do this. Set n_components to a smaller number.",
+            HighOrderWarning,
+            stacklevel=4,
+        )
+        return min(estimate, self.rank_ - 1)
 
     def _unmix(self, reduced: Array, fitted: Mask, progress: Progress) -> Array:
         """The square matrix that makes the rows of `reduced` independent over voxels `fitted`."""

@@ -1,6 +1,7 @@
 """Probabilistic ICA of runs concatenated in time, and dual regression."""
 
-from collections.abc import Iterable, Sized
+import warnings
+from collections.abc import Iterable, Sequence, Sized
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -8,7 +9,13 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from fusion_app.compute.arrays import Array
-from fusion_app.models.pica.base import BasePICA, fit_mixtures, peak_signs
+from fusion_app.models.pica.base import (
+    NEAR_RANK,
+    BasePICA,
+    HighOrderWarning,
+    fit_mixtures,
+    peak_signs,
+)
 from fusion_app.models.pica.regression import MIN_RESIDUAL_SHARE, regress, t_to_z
 from fusion_app.models.pica.run import check_weights, standardise
 from fusion_app.stats.checks import InvalidDataError, as_matrix
@@ -30,6 +37,8 @@ class RunComponents(NamedTuple):
     maps : (q, voxels) array
         In the data's units, so that they carry each component's amplitude in this run.
     z_maps, probability_maps : (q, voxels) arrays
+        They lean towards the group's maps, since the time courses are weighted sums of the same
+        voxels. They do not test whether the run has a component.
     mixtures : list of Mixture
     """
 
@@ -64,7 +73,8 @@ class ConcatenatedICA(BasePICA):
     eigenvalues_ : array
         The 300 largest, or twice `n_components` if that is more.
     rank_ : int
-        The usable dimensions of the shortest run, which dual regression must fit within.
+        The usable dimensions of the shortest run, which dual regression must fit within. An
+        estimated order is held to three quarters of them.
     voxel_weights_ : (voxels,) array
     n_runs_ : int
     """
@@ -75,6 +85,7 @@ class ConcatenatedICA(BasePICA):
         *,
         dof_per_voxel: float | None = None,
         voxel_weights: ArrayLike | None = None,
+        names: Sequence[str] = (),
         progress: Progress = no_progress,
     ) -> Self:
         """Decompose the runs, which are read once and in turn.
@@ -86,9 +97,13 @@ class ConcatenatedICA(BasePICA):
             memory at a time.
         dof_per_voxel, voxel_weights, progress
             As in `ProbabilisticICA.fit`, for all the runs.
+        names : sequence of str, optional
+            What errors and warnings call the runs.
         """
         self._check_fit(dof_per_voxel)
-        reduction, rank, n_samples = self._reduce(runs, dof_per_voxel, voxel_weights, progress)
+        reduction, rank, n_samples = self._reduce(
+            runs, dof_per_voxel, voxel_weights, names, progress
+        )
         order = estimate_order(reduction.eigenvalues, n_samples)
         self._choose_order(order, min(rank, len(order.eigenvalues)))
         has_data = reduction.sum_of_squares > 0
@@ -112,11 +127,24 @@ class ConcatenatedICA(BasePICA):
         self._infer((z_maps * signs)[ranking], fitted, has_data, progress)
         return self
 
+    def _limit_order(self, estimate: int) -> int:
+        # Many runs can hold more components than any one of them has room for.
+        order = min(estimate, int(NEAR_RANK * self.rank_))
+        warnings.warn(
+            f"The {self.n_components} order is {estimate}, but the shortest run has only "
+            f"{self.rank_} usable dimensions, and dual regression needs a quarter of them for the "
+            f"noise. The order is {order}. Set n_components, or leave out short or denoised runs.",
+            HighOrderWarning,
+            stacklevel=4,
+        )
+        return order
+
     def _reduce(
         self,
         runs: Iterable[ArrayLike],
         dof_per_voxel: float | None,
         voxel_weights: ArrayLike | None,
+        names: Sequence[str],
         progress: Progress,
     ) -> tuple[IncrementalReduction, int, float]:
         """The reduced runs, the least of their ranks, and the effective number of voxels."""
@@ -126,7 +154,7 @@ class ConcatenatedICA(BasePICA):
         ranks: list[int] = []
         dofs, counts = [], []
         for data in runs:
-            name = f"runs[{len(ranks)}]"
+            name = names[len(ranks)] if len(ranks) < len(names) else f"runs[{len(ranks)}]"
             if reduction is None:
                 self.voxel_weights_ = check_weights(voxel_weights, as_matrix(name, data).shape[1])
                 size = max(KEPT_DIMENSIONS, 2 * asked)

@@ -9,6 +9,7 @@ from scipy.linalg import null_space
 from sklearn.exceptions import ConvergenceWarning
 
 from fusion_app.compute.arrays import Array
+from fusion_app.compute.threads import one_blas_thread
 from fusion_app.models.pica.run import Run, count_unattenuated, temporal_basis
 from fusion_app.stats.autoregression import fit_autoregression, noise_covariance, significant_lags
 from fusion_app.stats.estimator import Progress
@@ -96,6 +97,7 @@ def _covariance(values: Array, weights: Array) -> Array:
     return np.asarray(covariance / weights.sum())
 
 
+@one_blas_thread()
 def _principal_axes(covariance: Array, basis: Array, reflections: Array) -> Axes:
     variances, modes = np.linalg.eigh(noise_covariance(reflections, basis))
     modes = basis @ modes

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from sklearn.exceptions import NotFittedError
 
-from fusion_app.models.pica import ConcatenatedICA
+from fusion_app.models.pica import ConcatenatedICA, HighOrderWarning
 from fusion_app.simulate.pica import simulate_run, sparse_maps
 from fusion_app.stats.checks import InvalidDataError, InvalidOptionError
 from fusion_app.stats.components import match_components
@@ -79,12 +79,29 @@ def test_voxels_may_be_flat_in_some_runs_or_all():
     assert np.isfinite(z_maps).all()
 
 
+def test_an_estimated_order_leaves_the_shortest_run_room_for_noise():
+    maps = sparse_maps(14, 2000, np.random.default_rng(0))
+    runs = [simulate_run(0, 80, (2000,), maps=maps, amplitude=1.5).data, participant(0).data[:13]]
+    with pytest.warns(HighOrderWarning, match="order is 14, but the shortest run has only 12"):
+        group = ConcatenatedICA().fit(runs, dof_per_voxel=1)
+    assert group.dual_regression(runs[1]).time_courses.shape == (13, 9)
+
+
+def test_dual_regression_of_noise_is_null_only_outside_the_group_s_maps(group):
+    z_maps = group.dual_regression(simulate_run(0, shape=(2000,)).data).z_maps
+    active = group.probability_maps_ > 0.5
+    assert np.mean(np.abs(z_maps[~active]) > 1.96) == pytest.approx(0.05, abs=0.015)
+    assert z_maps[active].mean() > 0.5  # The outputs warn of this.
+
+
 def test_bad_input(group):
     data = participant(0).data
     with pytest.raises(InvalidDataError, match="empty"):
         ConcatenatedICA().fit([])
     with pytest.raises(InvalidDataError, match=r"runs\[1\] has 500 voxels"):
         ConcatenatedICA().fit([data, data[:, :500]])
+    with pytest.raises(InvalidDataError, match="second has 500 voxels"):
+        ConcatenatedICA().fit([data, data[:, :500]], names=["first", "second"])
     with pytest.raises(InvalidOptionError, match=r"runs\[0\].*at most 58"):
         ConcatenatedICA(70).fit([data])
     with pytest.raises(InvalidDataError, match="same mask"):

@@ -1,0 +1,108 @@
+"""A probabilistic ICA with its place in the brain, and its tables and records."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fusion_app.compute.arrays import Array
+from fusion_app.inputs.bold import BoldRun
+from fusion_app.inputs.spaces import MaskedSpace
+from fusion_app.outputs.batch import Batch
+from fusion_app.outputs.names import output_name, run_stem
+from fusion_app.stats.components import component_names, correlate_rows
+
+DESCRIPTIONS = {
+    "component": "The component. They are numbered by the variance that they explain.",
+    "variance_explained": "The fraction of the cleaned data's variance, after any normalisation.",
+    "n_active": "The voxels or vertices whose probability exceeds the threshold.",
+    "null_tested": "Whether one Gaussian fitted the Z map best. Its probability map is then 1 − p "
+    "of a two-sided test, corrected over the map.",
+    "background_mean": "The mean of the Gaussian that fits the Z map's background.",
+    "background_sd": "The standard deviation of that Gaussian.",
+}
+TASK_DESCRIPTION = (
+    "Pearson's r of the time course with the expected response to this trial type; for a group, "
+    "the mean over the runs that have it. It is no test."
+)
+LEANS = (
+    "It leans towards the group's map, even in pure noise, because the run's time course is a "
+    "weighted sum of the same voxels. It does not test whether the run has the component."
+)
+DUAL_REGRESSION_COURSES = "Dual regression: each group component's time course, of unit variance"
+DUAL_REGRESSION_MAPS = {
+    "effect": "Dual regression: each group component's amplitude in this run, in the data's units "
+    "for one SD of its time course. These are the maps to compare between people.",
+    "z": f"Dual regression: the effect over its standard error, on the scale of Z. {LEANS}",
+    "prob": f"Dual regression: the probability of activation, from the Z map. {LEANS}",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Decomposition:
+    """A fitted estimator of one run or of a group.
+
+    Attributes
+    ----------
+    mean : (masked.size,) array
+    correlations : (components, trial types) DataFrame
+    """
+
+    model: Any
+    masked: MaskedSpace
+    mean: Array
+    template: str | None
+    correlations: pd.DataFrame
+
+    @property
+    def names(self) -> list[str]:
+        return component_names(self.model.n_components_)
+
+    def record(self) -> dict[str, Any]:
+        """The keys of a `_decomposition.json` that both levels have."""
+        model = self.model
+        return {
+            "Components": model.n_components_,
+            "VarianceExplained": model.variance_explained_.sum(),
+            "OrderEstimates": model.orders_,
+            "UsableDimensions": model.rank_,
+            "OrderNearRank": model.order_near_rank_,
+            "Voxels": self.masked.size,
+            "DegreesOfFreedomPerVoxel": model.dof_per_voxel_,
+        }
+
+
+def task_correlations(time_courses: Array, task: pd.DataFrame) -> pd.DataFrame:
+    """The (components, trial types) r of (time, components) courses with the task's regressors."""
+    return pd.DataFrame(correlate_rows(time_courses.T, task.to_numpy(float).T), None, task.columns)
+
+
+def write_components(batch: Batch, name: str, result: Decomposition) -> None:
+    model = result.model
+    task = {f"r_{trial_type}": values for trial_type, values in result.correlations.items()}
+    columns = {
+        "component": result.names,
+        "variance_explained": model.variance_explained_,
+        "n_active": np.count_nonzero(model.thresholded_maps_, axis=1),
+        "null_tested": model.null_tested_,
+        "background_mean": [mixture.background_mean for mixture in model.mixtures_],
+        "background_sd": [mixture.background_sd for mixture in model.mixtures_],
+    }
+    batch.table(name, columns | task, DESCRIPTIONS | dict.fromkeys(task, TASK_DESCRIPTION))
+
+
+def dual_regression_stem(bold: BoldRun) -> str:
+    """The `run` of `output_name`, apart from that of the run's own decomposition."""
+    return f"{run_stem(bold.entities)}_model-dualreg"
+
+
+def write_dual_regression_maps(
+    batch: Batch, name: str, bold: BoldRun, masked: MaskedSpace, own: Any
+) -> None:
+    """The maps of a run's `RunComponents`."""
+    names = component_names(len(own.maps))
+    for stat, rows in {"effect": own.maps, "z": own.z_maps, "prob": own.probability_maps}.items():
+        stem = output_name("run_maps", run=dual_regression_stem(bold), name=name, stat=stat)
+        sidecar = {"Description": DUAL_REGRESSION_MAPS[stat], "Components": names}
+        batch.maps(stem, masked, rows, names, sidecar)

@@ -1,0 +1,127 @@
+"""A decomposition's part of a page: its figures, and a card for each component."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from markupsafe import Markup
+
+from fusion_app.compute.arrays import Array
+from fusion_app.inputs.spaces import MaskedSpace, VolumeSpace
+from fusion_app.outputs.pica import Decomposition
+from fusion_app.reports.bold import spectrum_chart, time_course_chart
+from fusion_app.reports.painters import ColourScale, Painter, painter_for
+from fusion_app.reports.pica.charts import criteria_chart, eigenspectrum_chart, histogram_chart
+from fusion_app.stats.progress import Progress, no_progress
+
+# Under this |r|, drawing the task beside a time course would suggest a likeness that is not there.
+MIN_TASK_DRAWN = 0.3
+
+
+class RunCourses(NamedTuple):
+    """A run's (time, components) courses, and its (time, trial types) task regressors."""
+
+    label: str
+    t_r: float | None
+    time_courses: Array
+    task: pd.DataFrame
+
+
+class Card(NamedTuple):
+    """One component. `correlations` is by trial type, the largest |r| first."""
+
+    name: str
+    variance: float
+    n_active: int
+    peak: float
+    peak_position: list[float]
+    correlations: dict[str, float]
+    flags: list[str]
+    picture: Markup
+    course: Markup
+    spectrum: Markup
+    histogram: Markup
+
+
+class Section(NamedTuple):
+    """`record` is `Decomposition.record`, and `shown_run` is the run whose courses are drawn."""
+
+    label: str
+    element: tuple[str, str]
+    record: dict[str, Any]
+    options: dict[str, Any]
+    converged: bool
+    n_iter: int
+    shown_run: str
+    eigenspectrum: Markup
+    criteria: Markup
+    cards: list[Card]
+
+
+def section_of(
+    result: Decomposition, runs: Sequence[RunCourses], label: str, progress: Progress = no_progress
+) -> Section:
+    model, cards = result.model, []
+    painter = painter_for(result.masked, result.mean, result.template)
+    for index in range(model.n_components_):
+        cards.append(_card(result, index, runs, painter))
+        progress("Drawing components", index + 1, model.n_components_)
+    return Section(
+        label,
+        result.masked.space.element,
+        result.record(),
+        model.get_params(),
+        model.converged_,
+        model.n_iter_,
+        runs[0].label if runs else "",
+        eigenspectrum_chart(model),
+        criteria_chart(model),
+        cards,
+    )
+
+
+def _card(result: Decomposition, index: int, runs: Sequence[RunCourses], painter: Painter) -> Card:
+    model, name = result.model, result.names[index]
+    z_map, thresholded = model.z_maps_[index], model.thresholded_maps_[index]
+    passed = thresholded[thresholded != 0]
+    correlations = result.correlations.iloc[index].sort_values(key=abs, ascending=False).to_dict()
+    scale = ColourScale.fitting(thresholded, "Z", 0.999 * min(np.abs(passed), default=z_map.max()))
+    flags = {"null test": model.null_tested_[index], "nothing passes": not passed.size}
+    return Card(
+        name,
+        float(model.variance_explained_[index]),
+        passed.size,
+        float(z_map.max()),
+        _position(result.masked, int(z_map.argmax())),
+        correlations,
+        [flag for flag, applies in flags.items() if applies],
+        painter.paint(thresholded, scale, f"Thresholded Z map of {name}"),
+        _course_chart(runs[0], index, correlations, f"Time course of {name}"),
+        _spectrum_chart(runs, index, f"Power spectrum of {name}"),
+        histogram_chart(
+            z_map[model.varying_voxels_], passed, model.mixtures_[index], f"Histogram of {name}"
+        ),
+    )
+
+
+def _position(masked: MaskedSpace, voxel: int) -> list[float]:
+    if not isinstance(masked.space, VolumeSpace):
+        return []
+    return list(masked.space.coordinates(np.flatnonzero(masked.mask)[[voxel]])[0])
+
+
+def _course_chart(
+    run: RunCourses, index: int, correlations: dict[str, float], description: str
+) -> Markup:
+    alike = [key for key, r in correlations.items() if abs(r) >= MIN_TASK_DRAWN and key in run.task]
+    task = (alike[0], run.task[alike[0]].to_numpy()) if alike else None
+    return time_course_chart({"": run.time_courses[:, index]}, run.t_r, description, task)
+
+
+def _spectrum_chart(runs: Sequence[RunCourses], index: int, description: str) -> Markup:
+    """The mean spectrum of the runs that have the first one's repetition time."""
+    courses = [run.time_courses[:, index] for run in runs if run.t_r == runs[0].t_r]
+    longest = max(map(len, courses))
+    padded = np.array([np.pad(course, (0, longest - len(course))) for course in courses])
+    return spectrum_chart({"": padded}, runs[0].t_r, description)

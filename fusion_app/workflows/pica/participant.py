@@ -1,0 +1,75 @@
+"""The participant level: a decomposition of each run."""
+
+from fusion_app.inputs.bold import BoldRun, load_run, task_regressors
+from fusion_app.inputs.spaces import VolumeSpace
+from fusion_app.outputs.batch import Batch
+from fusion_app.outputs.melodic import write_melodic
+from fusion_app.outputs.names import output_name, run_stem, subject_name
+from fusion_app.outputs.pica import Decomposition, task_correlations, write_components
+from fusion_app.outputs.provenance import decomposition_record
+from fusion_app.reports.pica import RunCourses, Section, participant_page, section_of
+from fusion_app.spec.pica import PicaSpec
+from fusion_app.workflows.bold import finish
+from fusion_app.workflows.bold_jobs import Job, Participant, analyse_participants
+from fusion_app.workflows.bold_outputs import runs_record, write_run_courses, write_run_maps
+from fusion_app.workflows.pica.planning import plan, read_weights, weights_file
+from fusion_app.workflows.run import Run
+
+
+def participant(run: Run, spec: PicaSpec) -> list[str]:
+    selection = plan(run, spec)
+    people = analyse_participants(run, spec, selection, _analyse, _page)
+    return finish(selection, [person.report for person in people])
+
+
+def _analyse(run: Run, spec: PicaSpec, job: Job, batch: Batch) -> Section:
+    (bold,) = job.runs
+    result, courses = _decompose(run, spec, bold)
+    _write(run, spec, bold, result, batch)
+    return section_of(result, [courses], bold.label)
+
+
+def _decompose(run: Run, spec: PicaSpec, bold: BoldRun) -> tuple[Decomposition, RunCourses]:
+    clean = load_run(bold, run.cache_dir)
+    for text in clean.warnings:
+        run.notices.warn(text)
+    task, weights = task_regressors(bold, run.notices), read_weights(run, spec, bold)
+    with run.fitting(bold.path):
+        model = run.estimator(spec).fit(
+            clean.data,
+            dof_per_voxel=clean.dof_per_voxel,
+            voxel_weights=None if weights is None else weights[clean.masked.mask],
+        )
+    correlations = task_correlations(model.time_courses_, task)
+    result = Decomposition(model, clean.masked, clean.mean, bold.template, correlations)
+    return result, RunCourses(bold.label, bold.t_r, model.time_courses_, task)
+
+
+def _write(run: Run, spec: PicaSpec, bold: BoldRun, result: Decomposition, batch: Batch) -> None:
+    model, fields = result.model, {"run": run_stem(bold.entities), "name": spec.name}
+    maps = {"z": model.z_maps_, "prob": model.probability_maps_}
+    write_run_maps(batch, spec, bold, result.masked, maps)
+    write_run_courses(batch, spec, bold, model.time_courses_)
+    write_components(batch, output_name("run_components", **fields), result)
+    if not isinstance(result.masked.space, VolumeSpace):
+        run.notices.note("MELODIC's folder holds volumes, so none is written for surface data.")
+    elif result.names:
+        write_melodic(batch, output_name("melodic", **fields), model, result.masked, result.mean)
+    record = decomposition_record(
+        "Probabilistic ICA",
+        model,
+        spec.as_json(),
+        run.dataset,
+        filter(None, [*bold.sources, weights_file(run, spec)]),
+        **result.record(),
+        AutoregressiveCoefficients=model.ar_coefficients_,
+        Runs=runs_record(run, [bold]),
+        Warnings=[*bold.warnings, *run.notices.warnings],
+    )
+    batch.json(output_name("run_decomposition", **fields), record)
+
+
+def _page(spec: PicaSpec, person: Participant[Section]) -> str:
+    title = f"{subject_name(person.subject)}: probabilistic ICA, {spec.name}"
+    sections = [section for _, section in person.results]
+    return participant_page(title, spec, sections, person.selection, person.notices)

@@ -1,0 +1,78 @@
+"""What both levels settle before any long work."""
+
+from pathlib import Path
+
+import numpy as np
+
+from fusion_app.compute.arrays import Array
+from fusion_app.errors import BadDataError, UsageError
+from fusion_app.inputs.bold import BoldRun, Selection
+from fusion_app.inputs.bold.runs import open_file
+from fusion_app.inputs.map_files import open_maps
+from fusion_app.inputs.resampling import resample
+from fusion_app.inputs.spaces import VolumeSpace
+from fusion_app.spec.pica import PicaSpec
+from fusion_app.workflows.bold import dry_run_lines, select_runs
+from fusion_app.workflows.run import Run
+
+COPIES_WHILE_FITTING = 4
+# Writing holds a file's maps over the whole grid, and a reoriented copy.
+COPIES_WHILE_WRITING = 2
+
+
+def plan(run: Run, spec: PicaSpec) -> Selection:
+    """Check the options, and select the runs that are long enough for them."""
+    estimator = run.estimator(spec)
+    has_weights = bool(weights_file(run, spec))
+
+    def check(bold: BoldRun) -> None:
+        dimensions = bold.n_volumes - bold.n_removed
+        for name, most in {"n_components": dimensions - 1, "ar_order": bold.n_volumes // 4}.items():
+            if isinstance(value := getattr(estimator, name), int) and value > most:
+                raise UsageError(
+                    f"options.{name}",
+                    f"it is {value}, and {bold.label} keeps {dimensions} dimensions of time.",
+                    f"Use at most {most}, or remove the key.",
+                )
+        if has_weights:
+            read_weights(run, spec, bold)
+
+    return select_runs(run, spec, check)
+
+
+def dry_run(run: Run, spec: PicaSpec) -> list[str]:
+    from fusion_app.models.pica.group import KEPT_DIMENSIONS
+
+    selection = plan(run, spec)
+    asked = spec.options.get("n_components")
+
+    def megabytes(bold: BoldRun) -> float:
+        n_maps = asked if isinstance(asked, int) else bold.n_volumes // 4
+        values = KEPT_DIMENSIONS * bold.n_places + COPIES_WHILE_WRITING * n_maps * bold.space.size
+        return COPIES_WHILE_FITTING * bold.megabytes + 4 * values / 2**20
+
+    return dry_run_lines(run, selection, max(map(megabytes, selection.runs)))
+
+
+def weights_file(run: Run, spec: PicaSpec) -> Path | None:
+    return run.dataset.resolve(spec.voxel_weights, "voxel_weights") if spec.voxel_weights else None
+
+
+def read_weights(run: Run, spec: PicaSpec, bold: BoldRun) -> Array | None:
+    """The spec's voxel weights over the run's whole space. A volume may be on another grid."""
+    if not (path := weights_file(run, spec)):
+        return None
+    file, space = open_maps(path), open_file(bold.path, bold.settings).space
+    weights = np.nan_to_num(file.single_row(), nan=0.0, posinf=np.inf)
+    if weights.min() < 0 or np.isinf(weights.max()):
+        cause = f"its weights run from {weights.min():g} to {weights.max():g}."
+        raise BadDataError(path, cause, "Give finite weights of at least 0.")
+    if isinstance(space, VolumeSpace) and isinstance(file.space, VolumeSpace):
+        weights = np.maximum(resample(weights, file.space, space), 0)
+    elif not file.space.matches(space):
+        cause = f"it has {file.space.describe()}, and {bold.label} has {space.describe()}."
+        raise BadDataError(path, cause, "Give weights of the same kind and size as the runs.")
+    if not weights.any():
+        cause = f"it is zero throughout the field of view of {bold.label}."
+        raise BadDataError(path, cause, "Check that it is in the same space as the runs.")
+    return np.asarray(weights)
