@@ -18,7 +18,7 @@ def tsv_cell(value: object) -> str:
     if isinstance(value, Integral):
         return str(value)
     if isinstance(value, Real):
-        return "n/a" if math.isnan(value) else f"{float(value):.8g}"
+        return "n/a" if math.isnan(value) else f"{float(value) + 0.0:.8g}"
     text = re.sub(r"[\x00-\x1f\x7f\x85\u2028\u2029]+", " ", "" if value is None else str(value))
     text = text.strip() or "n/a"
     # A spreadsheet strips enclosing quotes before it looks for a formula.

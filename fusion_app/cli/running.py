@@ -13,8 +13,13 @@ from types import FrameType
 from typing import TYPE_CHECKING, Any
 
 from fusion_app.cli.progress import showing_progress
-from fusion_app.compute.resources import Resources, available_memory_mb, available_threads
-from fusion_app.errors import BadDataError, FusionError, UsageError
+from fusion_app.compute.resources import (
+    Resources,
+    ScratchError,
+    available_memory_mb,
+    available_threads,
+)
+from fusion_app.errors import BadDataError, CannotWriteError, FusionError, UsageError
 from fusion_app.files import read_json
 
 if TYPE_CHECKING:
@@ -36,6 +41,11 @@ def exit_code_of(command: Callable[[], None]) -> int:
     except FusionError as error:
         print(f"error: {error}", file=sys.stderr)
         return error.exit_code
+    except ScratchError as error:
+        cause = f"cannot write scratch files here ({error.strerror})."
+        remedy = "Free some space, or give --work-dir a larger disk."
+        print(f"error: {error.filename}: {cause}\n{remedy}", file=sys.stderr)
+        return CannotWriteError.exit_code
     except MemoryError:
         remedy = 'Give the job more, lower --mem-mb, or set a coarser "resolution".'
         print(f"error: the memory ran out.\n{remedy}", file=sys.stderr)
@@ -110,10 +120,16 @@ def dataset_of(arguments: Namespace) -> "Dataset":
     return dataset
 
 
+def _threads_in_environment() -> int:
+    """Jobs that share their cores often say so only through OMP_NUM_THREADS."""
+    setting = os.environ.get("OMP_NUM_THREADS", "")
+    return (int(setting) if setting.isdecimal() else 0) or sys.maxsize
+
+
 @contextmanager
 def running(arguments: Namespace) -> Iterator["Run"]:
     """The run that the arguments describe, with its progress shown."""
-    n_threads = min(arguments.nprocs or sys.maxsize, available_threads())
+    n_threads = min(arguments.nprocs or _threads_in_environment(), available_threads())
     if "numpy" not in sys.modules:  # BLAS sizes its pool once, when it is loaded.
         os.environ.update(dict.fromkeys(THREAD_VARIABLES, str(n_threads)))
 

@@ -43,8 +43,8 @@ def _draw_profile(axes: Axes, values: Array, scale: ColourScale, element: str) -
     edges = np.append(starts, len(values))
     for extreme, colour in ((np.maximum, WARM[0]), (np.minimum, COOL[0])):
         envelope = extreme(extreme.reduceat(values, starts), 0)
-        axes.stairs(envelope, edges, fill=True, color=colour)
         below = np.clip(envelope, -scale.threshold, scale.threshold)
-        axes.stairs(below, edges, fill=True, color=GREY)
+        for heights, shade in ((envelope, colour), (below, GREY)):
+            axes.fill_between(edges, np.append(heights, 0), step="post", color=shade, linewidth=0)
     axes.set(xlim=(0, len(values)), xlabel=element.capitalize(), ylabel=scale.label)
     axes.locator_params(axis="y", nbins=4)
