@@ -34,12 +34,16 @@ def decompose(position: int, view: Array, n_sources: int) -> ViewPCA:
     if pca.rank == 0:
         raise ViewError("{} is constant in every feature. Leave it out.", [position])
     if pca.rank < n_sources:
-        raise ViewError(
-            f"{{}} has rank {pca.rank}, too low for {n_sources} components. Leave it out, or set "
-            f"n_components to at most {pca.rank}.",
-            [position],
-        )
+        raise _rank_too_low(position, pca.rank, n_sources)
     return pca
+
+
+def _rank_too_low(position: int, rank: int, n_sources: int) -> ViewError:
+    return ViewError(
+        f"{{}} has rank {rank}, too low for {n_sources} components. Leave it out, or set "
+        f"n_components to at most {rank}.",
+        [position],
+    )
 
 
 def _choose_order(
@@ -49,10 +53,7 @@ def _choose_order(
     ranks = [pca.rank for pca in pcas]
     if n_components is not None and not isinstance(n_components, str):
         if n_components > min(ranks):
-            raise InvalidOptionError(
-                f"n_components is {n_components}, but views[{np.argmin(ranks)}] has rank "
-                f"{min(ranks)}. Use at most {min(ranks)}."
-            )
+            raise _rank_too_low(int(np.argmin(ranks)), min(ranks), n_components)
         return int(n_components)
     shared = min(count_shared(pcas, rng), *ranks, _most_components([pca.view for pca in pcas]))
     narrow = width <= min(_NARROW_WIDTH, n_samples / _NARROW_SAMPLES_PER_FEATURE)

@@ -10,6 +10,7 @@ from fusion_app.compute.arrays import Array
 
 _BLOCK_VALUES = 2**20
 _SRM_DEPTH = 100
+_SRM_SAMPLES_PER_COMPONENT = 10
 _SRM_MAX_ITER = 200
 _SRM_TOLERANCE = 1e-6
 
@@ -137,7 +138,9 @@ class ViewPCA:
 
 
 def _weighted_scores(pca: ViewPCA, n_sources: int) -> Array:
-    scores = pca.scores(max(_SRM_DEPTH, 4 * n_sources))
+    # With as many components as samples, pure noise could copy the response and look noiseless.
+    affordable = max(len(pca.view) // _SRM_SAMPLES_PER_COMPONENT, 2 * n_sources)
+    scores = pca.scores(min(max(_SRM_DEPTH, 4 * n_sources), affordable))
     return np.asarray(scores * np.sqrt(pca.variances[: scores.shape[1]]))
 
 

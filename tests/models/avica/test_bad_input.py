@@ -91,6 +91,14 @@ def test_an_unusable_view_is_named(view, message):
     assert caught.value.describe(NAMES).startswith("sub-e ")
 
 
+def test_the_view_whose_rank_is_too_low_is_named():
+    views = make_views()
+    views[2][:, 0] = views[2][:, 1]
+    with pytest.raises(ViewError) as caught:
+        AVICA(3).fit(views)
+    assert caught.value.describe(NAMES).startswith("sub-c has rank 2, too low for 3")
+
+
 def test_views_must_be_a_list_of_several():
     views = make_views()
     for given, message in [

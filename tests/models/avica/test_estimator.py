@@ -1,9 +1,7 @@
 import pickle
 
-import nibabel as nib
 import numpy as np
 import pytest
-from scipy.signal import detrend
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
@@ -122,6 +120,24 @@ def test_shared_response_model_looks_past_a_views_own_signal():
     assert truth.source_error(srm) < 0.1 < truth.source_error(pca)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_shared_response_model_does_not_hide_a_wide_view_of_noise(seed):
+    truth = simulate_views(6, 2, 100, -2.0, widths=[600] * 6, sensor_noise=2, random_state=seed)
+    views = [*truth.views, np.random.default_rng(9).normal(size=(100, 600))]
+    noise = np.median(AVICA(2, reduction="srm").fit(views).noise_std_, axis=1)
+    assert noise[-1] > 4 * np.median(noise)
+
+
+def test_choosing_the_best_features_does_not_flatter_noise():
+    truth = simulate_views(5, 2, 500, -2.0, widths=[20] * 5, sensor_noise=0.5)
+    rng = np.random.default_rng(9)
+    views = [np.hstack([view, rng.normal(size=(500, 180))]) for view in truth.views]
+    views.append(rng.normal(size=(500, 200)))
+    best, whole = (cross_validated_r2(AVICA(2), views, best_fraction=f) for f in (0.05, 1.0))
+    assert np.all(best[:-1] > 8 * np.abs(whole[:-1]))  # A tenth of the features have signal.
+    assert best[-1] < 0.01
+
+
 @pytest.mark.parametrize("options", [{}, {"noise": "fixed"}, {"reduction": "srm"}])
 def test_an_added_view_gets_what_a_joint_fit_gives_it(options):
     truth = simulate_views(8, 3, 1000, -0.5, widths=[9] * 7 + [14], sensor_noise=0.1)
@@ -198,17 +214,3 @@ def test_too_few_iterations_are_warned_of(paper):
     with pytest.warns(ConvergenceWarning, match="above tol=0.0001. Raise max_iter"):
         model = AVICA(5, max_iter=1).fit(paper.views)
     assert (model.converged_, model.n_iter_) == (False, 1)
-
-
-@pytest.mark.parametrize(("spoilt", "n_components"), [(4, None), (7, 10)])
-def test_a_spoilt_haxby_run_is_singled_out(real_data, spoilt, n_components):
-    folder = real_data("haxby_1slice")
-    mask = nib.load(folder / "mask.nii.gz").get_fdata() > 0
-    runs = [detrend(nib.load(path).get_fdata()[mask]) for path in sorted(folder.glob("run*/*.gz"))]
-    runs = [run / run.std(axis=1, keepdims=True) for run in runs]
-    runs[spoilt] += 2 * np.random.default_rng(0).normal(size=runs[spoilt].shape)
-    model = AVICA(n_components).fit(runs)
-    assert model.sources_.shape[0] == 530
-    assert model.mixing_[0].shape == (121, model.n_components_)
-    noise = np.median(model.noise_std_, axis=1)
-    assert noise[spoilt] > 1.3 * np.delete(noise, spoilt).max()

@@ -116,14 +116,22 @@ def test_hessian_of_a_pair_of_sources_matches_finite_differences():
     np.testing.assert_allclose(dense(pair_curvature(state, 0.0), 0, 1), expected, atol=1e-5)
 
 
-@pytest.mark.parametrize(("prior", "tolerance"), [((1.0, 1.0), 1e-4), ((0.5, 1.5), 0.3)])
-def test_hessian_of_gains_and_noise_matches_finite_differences(monkeypatch, prior, tolerance):
-    """In every direction it is exact for a Gaussian prior, and close for the model's."""
-    monkeypatch.setattr(likelihood, "PRIOR_VARIANCES", prior)
+def curvature_ratios():
+    """The true curvature of gains and noise over the solver's, along each principal direction."""
     problem, state = independent_state()
     curvature = source_curvature(state, np.zeros((4, 2), bool), 0.0)
-    ratios = linalg.eigvalsh(numeric_hessian(problem, state, (0, 0), (0, 2)), dense(curvature, 0))
-    np.testing.assert_allclose(ratios, 1, atol=tolerance)
+    return linalg.eigvalsh(numeric_hessian(problem, state, (0, 0), (0, 2)), dense(curvature, 0))
+
+
+def test_hessian_of_gains_and_noise_is_exact_for_a_gaussian_prior(monkeypatch):
+    monkeypatch.setattr(likelihood, "PRIOR_VARIANCES", (1.0, 1.0))
+    np.testing.assert_allclose(curvature_ratios(), 1, atol=1e-4)
+
+
+def test_under_the_models_prior_that_hessian_is_too_stiff_in_one_direction():
+    lowest, *others = curvature_ratios()
+    assert 0.7 < lowest < 0.8
+    np.testing.assert_allclose(others, 1, atol=0.04)
 
 
 def test_hessians_are_positive_and_solved_exactly(point):
