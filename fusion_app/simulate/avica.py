@@ -1,8 +1,10 @@
-"""The simulation of Richard et al. (2021), section 4.2."""
+"""The simulation of Richard et al. (2021), section 4.2, and a run spoilt with noise."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 
 from fusion_app.compute.arrays import Array
@@ -65,3 +67,13 @@ def simulate_views(
         view = (sources + std * rng.normal(size=sources.shape)) @ mix.T
         views.append(view + sensor_noise * rng.normal(size=view.shape) if sensor_noise else view)
     return SimulatedViews(views, sources, mixing, noise_std)
+
+
+def spoil_run(path: Path, strength: float, seed: int = 0) -> None:
+    """Add white noise to a NIfTI run in place, at `strength` times its voxels' median SD."""
+    image = nib.Nifti1Image.from_filename(path)
+    values = image.get_fdata(dtype=np.float32).copy()
+    sd = values.std(axis=3)
+    noise = np.random.default_rng(seed).normal(size=values[sd > 0].shape)
+    values[sd > 0] += strength * np.median(sd[sd > 0]) * noise
+    nib.save(nib.Nifti1Image(values, image.affine, image.header, dtype=np.float32), path)

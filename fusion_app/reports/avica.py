@@ -1,0 +1,178 @@
+"""The report of an AVICA analysis."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from markupsafe import Markup
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap, to_hex
+from matplotlib.ticker import MaxNLocator
+
+from fusion_app import __version__
+from fusion_app.compute.arrays import Array
+from fusion_app.errors import counted
+from fusion_app.inputs.bold import task_regressors
+from fusion_app.notices import Notices
+from fusion_app.outputs.avica import Analysis, Maps, TaskMatch
+from fusion_app.outputs.batch import json_text
+from fusion_app.reports.bold import cleaning_sentence, spectrum_chart, time_course_chart
+from fusion_app.reports.charts import chart
+from fusion_app.reports.page import render
+from fusion_app.reports.painters import ColourScale, Painter, painter_for
+
+Z_THRESHOLD = 3.0
+TASK_SHOWN_FROM = 0.3
+DOMINANT_WEIGHT = 0.8
+# Light enough at both ends for black text.
+HEAT = LinearSegmentedColormap.from_list("heat", ["#6fb1de", "#ffffff", "#f07f45"])
+HEAT_LIMIT = 3.0
+
+
+class Card(NamedTuple):
+    """One component. `heaviest` is the position of the view with the most weight in it."""
+
+    name: str
+    variance: float
+    heaviest: int
+    task: TaskMatch | None
+    flags: Sequence[str]
+    picture: Markup
+    course: Markup
+    spectrum: Markup
+
+
+def heat_colour(ratio: float) -> str:
+    """White for a typical noise level, and the deepest at `HEAT_LIMIT` times more or less."""
+    return to_hex(HEAT(float(0.5 + 0.5 * np.log(ratio) / np.log(HEAT_LIMIT))))
+
+
+def group_report(
+    analysis: Analysis,
+    notices: Notices,
+    each: Callable[[str, Callable[[int], Card], Sequence[int]], Iterator[Card]],
+) -> str:
+    """`each` is a `map` that shows its progress under a name."""
+    spec, model, cards = analysis.spec, analysis.model, []
+    if maps := analysis.maps:
+        painter = painter_for(maps.place.masked, maps.place.mean, maps.place.template)
+        indices = range(model.n_components_)
+        cards = list(each("Drawing", lambda index: _card(analysis, maps, painter, index), indices))
+    resolved = spec.as_json() | {"views": analysis.kind, "options": model.get_params()}
+    return render(
+        "avica.html",
+        title=f"AVICA: {spec.name}",
+        notices=notices,
+        analysis=analysis,
+        model=model,
+        cards=cards,
+        heat_colour=heat_colour,
+        heat_limit=HEAT_LIMIT,
+        threshold=Z_THRESHOLD,
+        loss=_loss_chart(model.loss_) if cards else "",
+        methods=methods_paragraph(analysis),
+        spec_text=json_text(resolved),
+    )
+
+
+def _card(analysis: Analysis, maps: Maps, painter: Painter, index: int) -> Card:
+    model, name = analysis.model, analysis.names[index]
+    if "z" in maps.by_stat:
+        row = maps.by_stat["z"][index]
+        scale = ColourScale.fitting(row, "Z", Z_THRESHOLD)
+    else:
+        row = maps.by_stat["effect"][index]
+        scale = ColourScale.fitting(row, "Effect", 0.0)
+    heaviest = int(model.weights_[:, index].argmax())
+    flags = ["may be a mixture"] if name in analysis.maybe_mixed else []
+    if len(analysis.views) > 2 and model.weights_[heaviest, index] > DOMINANT_WEIGHT:
+        flags.append(f"rests on {analysis.participants[heaviest]}")
+    task = analysis.tasks[index] if analysis.tasks else None
+    runs = analysis.views[heaviest].runs
+    course = (model.sources_ if analysis.spec.is_temporal else model.mixing_[heaviest])[:, index]
+    label = "shared" if analysis.spec.is_temporal else analysis.participants[heaviest]
+    overlay = None
+    if task and abs(task.r) >= TASK_SHOWN_FROM:
+        tables = [task_regressors(bold, Notices()) for bold in runs]
+        parts = [table.get(task.trial_type, np.zeros(len(table))) for table in tables]
+        overlay = task.trial_type, np.concatenate(parts)
+    return Card(
+        name,
+        model.variance_explained_[index],
+        heaviest,
+        task,
+        flags,
+        painter.paint(row, scale, f"The map of {name}"),
+        time_course_chart({label: course}, runs[0].t_r, f"The time course of {name}", overlay),
+        spectrum_chart({"": course}, runs[0].t_r, f"The spectrum of {name}"),
+    )
+
+
+def _loss_chart(loss: Array) -> Markup:
+    def draw(axes: Axes) -> None:
+        axes.plot(loss - loss[-1], marker="." * (len(loss) < 30))
+        axes.set(xlabel="Iteration", ylabel="Loss less the last")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+
+    return chart(draw, "The negative log-likelihood at each iteration", (520, 200))
+
+
+def methods_paragraph(analysis: Analysis) -> str:
+    model, is_temporal = analysis.model, analysis.spec.is_temporal
+    joined = " (their runs joined in time)" if max(map(len, analysis.views)) > 1 else ""
+    method = (
+        "adaptive multi-view ICA (Richard et al., 2021), which fits a noise level for each "
+        "participant and source"
+        if analysis.has_noise
+        else "MultiViewICA (Richard et al., 2020), which gives all participants one noise level"
+    )
+    sentences = [
+        cleaning_sentence(analysis.selection.runs),
+        "Each series was scaled to unit variance within its run.",
+        f"With each participant as one view{joined}, we sought shared "
+        f"{'time courses' if is_temporal else 'maps'} by {method}, in fusion-app {__version__}.",
+        _order_sentence(analysis),
+    ]
+    if model.n_components_:
+        sentences += _fit_sentences(analysis)
+    return " ".join(sentences)
+
+
+def _order_sentence(analysis: Analysis) -> str:
+    asked, count = analysis.model.n_components, analysis.model.n_components_
+    if asked == "shared":
+        return f"The views agreed more than chance in {counted(count, 'dimension')}."
+    if asked is None:
+        return f"The number of components, {count}, was chosen from the data."
+    return f"The number of components was set to {count}."
+
+
+def _fit_sentences(analysis: Analysis) -> Iterator[str]:
+    model, maps = analysis.model, analysis.maps
+    reduction = {
+        "pca": "its own principal components",
+        "srm": "the shared response model (Chen et al., 2015)",
+    }[model.reduction]
+    solver = {"em": "expectation maximisation", "quasi-newton": "a quasi-Newton method"}
+    yield (
+        f"Each view was reduced to that number by {reduction}. The likelihood was maximised by "
+        f"{solver[model.solver]}, which {'converged' if model.converged_ else 'had not converged'} "
+        f"after {counted(model.n_iter_, 'iteration')}, and the sources are posterior means."
+    )
+    courses = "shared" if analysis.spec.is_temporal else "participant's"
+    yield f"Each run's maps come from regressing its data on the {courses} time courses."
+    if analysis.spec.is_temporal and analysis.has_group_maps:
+        yield "The group's maps are the mean over the participants."
+    if maps and "z" in maps.by_stat:
+        yield (
+            "Z maps were scaled to the background of a Gaussian and Gamma mixture model, which "
+            "also gave the probability maps (Beckmann and Smith, 2004)."
+        )
+    if left_out := analysis.left_out:
+        over = f" in the {left_out.fraction:.0%} of places best predicted during that fit"
+        samples = "volumes" if analysis.spec.is_temporal else "places"
+        yield (
+            f"After a fit to the first 80% of the {samples}, we predicted each participant's "
+            "remaining data from the others', with a median R² of "
+            f"{np.nanmedian(left_out.r2):.2f}{over if left_out.fraction < 1 else ''}."
+        )
