@@ -33,7 +33,7 @@ LEANS = (
 DUAL_REGRESSION_COURSES = "Dual regression: each group component's time course, of unit variance"
 DUAL_REGRESSION_MAPS = {
     "effect": "Dual regression: each group component's amplitude in this run, in the data's units "
-    "for one SD of its time course. These are the maps to compare between people.",
+    f"for one SD of its time course. Compare it between people, not with zero. {LEANS}",
     "z": f"Dual regression: the effect over its standard error, on the scale of Z. {LEANS}",
     "prob": f"Dual regression: the probability of activation, from the Z map. {LEANS}",
 }

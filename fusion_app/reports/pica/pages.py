@@ -9,7 +9,7 @@ from fusion_app.notices import Notices
 from fusion_app.reports.bold import cleaning_sentence
 from fusion_app.reports.page import render
 from fusion_app.reports.pica.charts import CRITERION_NAMES
-from fusion_app.reports.pica.sections import Section
+from fusion_app.reports.pica.sections import ALIKE, Section
 from fusion_app.spec.pica import PicaSpec
 
 METHOD = f"probabilistic ICA (Beckmann and Smith, 2004) with fusion-app {__version__}"
@@ -60,6 +60,7 @@ def _page(
         selection=selection,
         sections=sections,
         is_group=is_group,
+        alike=ALIKE,
         criterion_names=CRITERION_NAMES,
         methods=" ".join(sentences),
     )

@@ -15,8 +15,8 @@ from fusion_app.reports.painters import ColourScale, Painter, painter_for
 from fusion_app.reports.pica.charts import criteria_chart, eigenspectrum_chart, histogram_chart
 from fusion_app.stats.progress import Progress, no_progress
 
-# Under this |r|, drawing the task beside a time course would suggest a likeness that is not there.
-MIN_TASK_DRAWN = 0.3
+# Under this |r|, pairing a time course with the task would suggest a likeness that is not there.
+ALIKE = 0.3
 
 
 class RunCourses(NamedTuple):
@@ -114,7 +114,7 @@ def _position(masked: MaskedSpace, voxel: int) -> list[float]:
 def _course_chart(
     run: RunCourses, index: int, correlations: dict[str, float], description: str
 ) -> Markup:
-    alike = [key for key, r in correlations.items() if abs(r) >= MIN_TASK_DRAWN and key in run.task]
+    alike = [key for key, r in correlations.items() if abs(r) >= ALIKE and key in run.task]
     task = (alike[0], run.task[alike[0]].to_numpy()) if alike else None
     return time_course_chart({"": run.time_courses[:, index]}, run.t_r, description, task)
 

@@ -34,7 +34,7 @@ def group(run: Run, spec: PicaSpec) -> list[str]:
         )
         write_group_maps(batch, spec, pooled, {"z": model.z_maps_, "prob": model.probability_maps_})
         outputs.write_components(batch, output_name("components", name=spec.name), result)
-        details = result.record() | {"Warnings": run.notices.warnings}
+        details: dict[str, Any] = {**result.record(), "Warnings": run.notices.warnings}
         write_group_record(batch, run, spec, selection, METHOD, model, pooled.masked, **details)
         section = section_of(result, courses, "the group", run.progress)
         batch.text(report, group_page(spec, section, selection, run.notices))
@@ -46,7 +46,7 @@ def demo(bids_dir: Path, seed: int) -> dict[str, Any]:
     from fusion_app.simulate.bold import write_bold_dataset
 
     write_bold_dataset(bids_dir, n_subjects=6, resolution=6, seed=seed)
-    return {"name": "demo", "model": "pica", "bold": {"confounds": ["trans_?", "rot_?"]}}
+    return {"name": "demo", "model": "pica", "bold": {"confounds": ["trans_x"]}}
 
 
 def _fit(run: Run, spec: PicaSpec, pooled: BoldGroup) -> Any:
