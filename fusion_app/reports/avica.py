@@ -69,6 +69,7 @@ def group_report(
         heat_colour=heat_colour,
         heat_limit=HEAT_LIMIT,
         threshold=Z_THRESHOLD,
+        task_shown_from=TASK_SHOWN_FROM,
         loss=_loss_chart(model.loss_) if cards else "",
         methods=methods_paragraph(analysis),
         spec_text=json_text(resolved),

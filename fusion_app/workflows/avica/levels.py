@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from fusion_app.compute.arrays import Array
+from fusion_app.compute.threads import one_blas_thread
 from fusion_app.errors import BadDataError, FusionError, listing
 from fusion_app.inputs.bold import BoldGroup, Selection
 from fusion_app.inputs.bold.group import require_common_space
@@ -82,7 +82,7 @@ def group(run: Run, spec: AvicaSpec) -> list[str]:
             model.fit(oriented, progress=run.progress)
         scores = _left_out_r2(run, spec, selection, model, oriented)
         # From here the threads go to participants and components: BLAS's own slow the mixtures.
-        with threadpool_limits(1), run.publishing(f"group_desc-{spec.name}") as batch:
+        with one_blas_thread(), run.publishing(f"group_desc-{spec.name}") as batch:
             shown, is_group = _write_maps(batch, run, spec, model, views, data)
             courses = [model.sources_] * len(views) if spec.is_temporal else model.mixing_
             tasks = maps.match_tasks(run, views, courses) if shown else []
