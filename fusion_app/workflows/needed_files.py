@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from fusion_app.errors import NothingMatchesError
 from fusion_app.inputs.bold.companions import CompanionFinder
@@ -14,12 +15,13 @@ from fusion_app.inputs.meshes import FSAVERAGE5
 from fusion_app.inputs.variables import participants_file, variable_files
 from fusion_app.spec.bold import BoldSpec
 from fusion_app.spec.common import Spec
+from fusion_app.spec.group_ica import GroupIcaSpec
 from fusion_app.spec.linked_ica import Group, LinkedIcaSpec, Modality
 from fusion_app.workflows.linked_ica.discovery import with_groups
 from fusion_app.workflows.run import Run
 
-# The top-level keys of any model's spec that name a file, or columns of participants' tables.
-FILE_KEYS = ("voxel_weights",)
+# The keys of any model's spec that name a file, or columns of participants' tables.
+FILE_KEYS = ("voxel_weights", "tests.template")
 VARIABLE_KEYS = ("associations", "remove_confounds", "group_by")
 
 
@@ -27,6 +29,8 @@ def list_files(run: Run, spec: Spec) -> list[str]:
     """Each path once, relative to BIDS_DIR where it lies there."""
     dataset, given = run.dataset, vars(spec)
     paths = [dataset.resolve(given[key], key) for key in FILE_KEYS if given.get(key)]
+    if isinstance(spec, GroupIcaSpec) and spec.tests.template:
+        paths.append(dataset.resolve(spec.tests.template, "tests.template"))
     if any(map(given.get, VARIABLE_KEYS)):
         paths += variable_files(dataset)
     if isinstance(spec, BoldSpec):
@@ -38,6 +42,14 @@ def list_files(run: Run, spec: Spec) -> list[str]:
         paths += _group_files(run, spec.groups or _possible_groups(run, spec))
         paths += filter(None, [participants_file(dataset)])
     return sorted({dataset.shown(part) for path in paths for part in files_of(path)})
+
+
+def _value(spec: Spec, key: str) -> Any:
+    """None where this model has no such key."""
+    value: Any = spec
+    for name in key.split("."):
+        value = getattr(value, name, None)
+    return value
 
 
 def _possible_groups(run: Run, spec: LinkedIcaSpec) -> list[Group]:

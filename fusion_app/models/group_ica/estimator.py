@@ -68,6 +68,9 @@ class GroupICA(Estimator):
         that best fits the group's runs. Empty if the runs differ in length.
     loadings_ : (runs, q) array
         What multiplies the shared course. For a full component, the deviation of the run's own.
+    shared_variance_ : (q,) array
+        The share of the runs' time courses that one course for all explains. NaN if the runs
+        differ in length.
     structures_ : list of str
     variance_explained_ : (q,) array
         Shares of the variance of the whitened runs.
@@ -174,6 +177,9 @@ class GroupICA(Estimator):
             self.structures_,
         )
         self.group_time_courses_ = dict(zip(groups.names, shared, strict=False))
+        self.shared_variance_ = results.shared_variance(
+            self.time_courses_, self.noise_std_, reduction.runs.removed
+        )
         self._fingerprint = validation.fingerprint(matrices)
         return self
 
@@ -264,7 +270,8 @@ class GroupICA(Estimator):
         check_is_fitted(self, "maps_")
         names = (
             "maps map_variances z_maps probability_maps loadings variance_explained voxel_scale "
-            "noise_std autocorrelation dof_per_voxel log_likelihood log_likelihood_trace converged"
+            "noise_std autocorrelation dof_per_voxel log_likelihood log_likelihood_trace converged "
+            "shared_variance"
         )
         return {name: np.asarray(getattr(self, f"{name}_")) for name in names.split()} | {
             "structures": np.array(self.structures_, dtype=str),

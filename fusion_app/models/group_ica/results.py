@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fusion_app.compute.arrays import Array
+from fusion_app.compute.threads import one_blas_thread
 from fusion_app.models.group_ica.em import Fit
 from fusion_app.models.group_ica.posterior import source_variances
 from fusion_app.models.group_ica.reduction import Reduction, noise_unit
@@ -18,6 +19,7 @@ from fusion_app.stats.components import skew_signs
 # A class is active if it lies, in root mean square, this many background deviations away.
 ACTIVE_DISTANCE = 2.0
 CANCELLING_RATIO = 1.5
+SHARE_STEPS = 30
 
 
 class Components(NamedTuple):
@@ -123,6 +125,19 @@ def shared_course(courses: Array, cohort: Cohort) -> tuple[Array, Array]:
     return course / scale, loadings * scale
 
 
+@one_blas_thread()
+def shared_variance(courses: list[Array], noise_std: Array, removed: Sequence[Array]) -> Array:
+    """The (q,) share of the runs' courses that one course explains. NaN for unequal runs."""
+    if len({len(of_run) for of_run in courses}) > 1:
+        return np.full(courses[0].shape[1], np.nan)
+    everyone, shares = Cohort(removed), []
+    for of_runs in np.array(courses).transpose(2, 0, 1) / noise_std[:, None]:
+        fitted = everyone.visible(everyone.fit(of_runs, n_steps=SHARE_STEPS).product)
+        shares.append(1 - np.sum((of_runs - fitted) ** 2) / np.sum(of_runs**2))
+    return np.array(shares)
+
+
+@one_blas_thread()
 def summarise_groups(
     courses: list[Array],
     noise_std: Array,

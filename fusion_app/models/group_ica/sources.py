@@ -11,6 +11,7 @@ from scipy.optimize import Bounds, minimize
 from scipy.special import softmax
 
 from fusion_app.compute.arrays import Array, Mask
+from fusion_app.compute.threads import one_blas_thread
 from fusion_app.models.group_ica.posterior import EStep, Mixtures, Posterior
 
 MAX_STEPS = 40
@@ -114,6 +115,7 @@ class SourceSearch:
         return float(gain), gradient / n_voxels
 
 
+@one_blas_thread()
 def improve_sources(
     start: Sources, rotatable: Mask, e_step: EStep, tol: float
 ) -> tuple[Sources, Array]:

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.stats import chi2
 
 from fusion_app.compute.arrays import Array
+from fusion_app.compute.threads import one_blas_thread
 from fusion_app.models.group_ica import hypotheses, permutation
 from fusion_app.models.group_ica.hypotheses import Evidence
 from fusion_app.models.group_ica.structure import Cohort
@@ -62,8 +63,8 @@ def _caveats(evidence: Evidence, rows: Rows, df: int) -> list[str]:
         notes.append(
             f"The noise is smooth, with {evidence.dof_per_voxel:.3g} degrees of freedom for each "
             f"voxel. The statistics are divided by {_inflation(evidence):.3g}, the most that "
-            "smoothness can add, so p_chi2 errs on the large side: a large value does not "
-            "show that the simpler structure holds."
+            "smoothness can add, so p_chi2 errs on the large side, above all for the "
+            "components together: a large value does not show that the simpler structure holds."
         )
     if evidence.spectrum_dof < 0.8 * evidence.dof_per_voxel:
         notes.append(
@@ -108,6 +109,7 @@ def empty_table(hypothesis: str) -> pd.DataFrame:
     return table
 
 
+@one_blas_thread()
 def tensor_table(evidence: Evidence, rows: Rows) -> pd.DataFrame:
     statistics, df = hypotheses.tensor_statistics(evidence, rows.indices)
     if df < 1:
@@ -139,6 +141,7 @@ def _size_warning(codes: Array, n_labellings: int) -> str | None:
     return None
 
 
+@one_blas_thread()
 def group_table(
     evidence: Evidence,
     rows: Rows,
@@ -160,7 +163,7 @@ def group_table(
     )
     notes = [GROUP_ASSUMPTION, *_caveats(evidence, rows, df)]
     if warning := _size_warning(of_participants, len(statistics)):
-        warnings.warn(warning, permutation.SmallGroupsWarning, stacklevel=3)
+        warnings.warn(warning, permutation.SmallGroupsWarning, stacklevel=4)
         notes.insert(0, warning)
     smallest_p = 1 / len(statistics)
     table.attrs.update(

@@ -251,3 +251,11 @@ def test_warns_where_tensor_components_cancel(haxby):
     with pytest.warns(UserWarning, match="cancel each other"):
         model = GroupICA(8, "tensor", tol=1e-3).fit(haxby[0])
     assert model.variance_explained_.sum() < 0.45
+
+
+def test_shared_variance_allows_for_what_cleaning_took_from_each_run():
+    truth = simulate.cohort(n_components=2, jitter=(0, 1.0))
+    model = GroupICA(2).fit(simulate.clean(truth.runs, 6))
+    alike, unlike = model.shared_variance_[match_components(truth.maps, model.maps_).estimate]
+    assert alike > 0.98
+    assert 0.35 < unlike < 0.65  # Half of each run's course is its own.

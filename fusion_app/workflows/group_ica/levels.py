@@ -1,0 +1,92 @@
+"""Group ICA of BOLD runs, with its tests."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+from fusion_app.errors import counted
+from fusion_app.inputs.bold import task_regressors
+from fusion_app.outputs.batch import Batch
+from fusion_app.outputs.group_ica import RUN_COURSES, Analysis, write_tables
+from fusion_app.outputs.names import output_name, run_stem
+from fusion_app.reports.group_ica import group_report
+from fusion_app.spec.group_ica import GroupIcaSpec
+from fusion_app.workflows.bold import dry_run_lines, finish, gather_group, select_runs
+from fusion_app.workflows.bold_jobs import cache_participants
+from fusion_app.workflows.bold_outputs import write_courses, write_group_maps, write_group_record
+from fusion_app.workflows.group_ica.planning import describe_mismatch, make_plan
+from fusion_app.workflows.group_ica.testing import run_tests
+from fusion_app.workflows.run import Run
+
+METHOD = "Group ICA by maximum likelihood"
+USUAL_COMPONENTS = 50
+# The runs stay on disk. Memory goes to float64 arrays of voxels by components.
+ARRAYS_WHILE_FITTING = 25
+
+
+def dry_run(run: Run, spec: GroupIcaSpec) -> list[str]:
+    plan = make_plan(run, spec)
+    runs, asked = plan.selection.runs, plan.model.n_components
+    n_values = runs[0].n_places * (asked if isinstance(asked, int) else USUAL_COMPONENTS)
+    lines = dry_run_lines(run, plan.selection, ARRAYS_WHILE_FITTING * 8 * n_values / 2**20)
+    for name, size in Counter(plan.groups.values()).items():
+        lines.append(f"Group {name}: {counted(size, 'participant')}.")
+    if mismatch := describe_mismatch(runs):
+        lines.append(f"There will be no tests: {mismatch}.")
+    return lines
+
+
+def participant(run: Run, spec: GroupIcaSpec) -> list[str]:
+    run.estimator(spec)
+    return cache_participants(run, spec, select_runs(run, spec, same_start=True))
+
+
+def group(run: Run, spec: GroupIcaSpec) -> list[str]:
+    plan = make_plan(run, spec)
+    pooled = gather_group(run, plan.selection)
+    labels = [plan.groups[bold.subject] for bold in pooled.runs] if plan.groups else None
+    with pooled.mapped() as data:
+        with run.fitting("the runs"):
+            plan.model.fit(data, labels, progress=run.progress)
+        tests = run_tests(run, spec, plan, pooled, data)
+    analysis = Analysis(
+        spec,
+        plan.selection,
+        pooled,
+        plan.model,
+        labels,
+        not describe_mismatch(pooled.runs),
+        [task_regressors(bold, run.notices) for bold in pooled.runs],
+        tests,
+    )
+    report = output_name("group_report", name=spec.name)
+    with run.publishing(f"group_desc-{spec.name}") as batch:
+        _write_results(batch, run, analysis, plan.unlabelled)
+        batch.text(report, group_report(analysis, run.notices, run.progress))
+    return finish(plan.selection, [str(run.output_dir / report)])
+
+
+def demo(bids_dir: Path, seed: int) -> dict[str, Any]:
+    """Simulate two groups, of which one responds late to sounds, and return their spec."""
+    from fusion_app.simulate.bold import write_bold_dataset
+
+    write_bold_dataset(bids_dir, n_subjects=12, group_effect=0.15, seed=seed)
+    bold = {"confounds": ["trans_?", "rot_?"]}
+    return {"name": "demo", "model": "group-ica", "bold": bold, "group_by": "group"}
+
+
+def _write_results(batch: Batch, run: Run, analysis: Analysis, unlabelled: list[str]) -> None:
+    spec, model, pooled = analysis.spec, analysis.model, analysis.pooled
+    maps = {"z": model.z_maps_, "prob": model.probability_maps_}
+    write_group_maps(
+        batch, spec, pooled, maps | {"effect": model.maps_, "variance": model.map_variances_}
+    )
+    for bold, courses in zip(pooled.runs, analysis.run_courses, strict=True):
+        name = output_name("run_mixing", run=run_stem(bold.entities), name=spec.name)
+        write_courses(batch, name, bold, courses, RUN_COURSES)
+    write_tables(batch, analysis)
+    details = analysis.record()
+    details.update(Unlabelled=unlabelled, Warnings=run.notices.warnings)
+    write_group_record(
+        batch, run, spec, analysis.selection, METHOD, model, pooled.masked, **details
+    )
