@@ -13,6 +13,8 @@ FORMULA_STARTS = ("=", "+", "-", "@")
 
 def tsv_cell(value: object) -> str:
     """A value as BIDS spells it. Text that a spreadsheet would run gets a leading apostrophe."""
+    if type(value) is float and not math.isnan(value):  # Maps have millions of these.
+        return f"{value:.8g}"
     if isinstance(value, bool | np.bool_):
         return str(bool(value)).lower()
     if isinstance(value, Integral):

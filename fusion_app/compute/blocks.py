@@ -11,6 +11,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from fusion_app.compute.arrays import Array
+from fusion_app.compute.disk import Shelvable
 from fusion_app.compute.resources import Resources
 
 Block = TypeVar("Block")
@@ -18,6 +19,13 @@ Result = TypeVar("Result")
 Key = TypeVar("Key", bound=Hashable)
 Sums: TypeAlias = Mapping[Key, Sequence[Array]]
 """Statistics that add up over blocks, array by array, among those with the same key."""
+
+
+def visit(block: object, function: Callable[..., Result], *arguments: Any) -> Result:
+    result = function(block, *arguments)
+    if isinstance(block, Shelvable):
+        block.release()
+    return result
 
 
 class BlockRunner(Generic[Block]):
@@ -76,7 +84,7 @@ class BlockRunner(Generic[Block]):
             nonlocal n_consumed
             try:
                 while (index := claim()) is not None:
-                    result = function(self._blocks[index], *arguments)
+                    result = visit(self._blocks[index], function, *arguments)
                     with lock:
                         finished[index] = result
                         while n_consumed in finished:

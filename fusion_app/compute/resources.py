@@ -1,13 +1,20 @@
 """What a run may use: threads, memory, a scratch folder and a cluster."""
 
+import ctypes
+import gc
 import math
 import os
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
 CGROUP_ROOT = Path("/sys/fs/cgroup")
 CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")
+
+
+class ScratchError(OSError):
+    """A scratch file cannot be written. `filename` is its folder."""
 
 
 def _cgroup_folders(controller: str) -> Iterator[Path]:
@@ -56,6 +63,19 @@ def available_memory_mb() -> int:
     return min(limits) // 2**20
 
 
+def return_free_memory() -> None:
+    """glibc keeps freed arrays of a few MB for later use, where larger ones cannot use them."""
+    gc.collect()
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
+
+
+def resident_mb() -> float:
+    import psutil
+
+    return float(psutil.Process().memory_info().rss / 2**20)
+
+
 @dataclass(frozen=True)
 class Resources:
     """Ceilings for one run.
@@ -76,3 +96,9 @@ class Resources:
     mem_mb: int = field(default_factory=available_memory_mb)
     work_dir: Path | None = None
     scheduler: str | None = None
+
+    def has_room_for(self, megabytes: float) -> bool:
+        """Whether this much more fits beside what the process holds now."""
+        if resident_mb() + megabytes > self.mem_mb:
+            return_free_memory()
+        return resident_mb() + megabytes <= self.mem_mb

@@ -1,12 +1,12 @@
 """A cohort's scans as one (participants, voxels) matrix for each modality."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
-from fusion_app.compute.arrays import Array
+from fusion_app.compute.arrays import Array, Mask
 from fusion_app.errors import BadDataError, counted, listing
 from fusion_app.inputs.labels import participant_ids
 from fusion_app.inputs.maps.cohort import Cohort, GroupSources, require_linked
@@ -25,13 +25,17 @@ LARGE_HOLE = 0.05
 
 @dataclass(frozen=True)
 class ModalityData:
-    """`values` has a row for each participant, NaN where the scan is missing."""
+    """`values` has a row for each participant, NaN where the scan is missing.
+
+    Above the memory's ceiling it is a `DiskMatrix`, so read and write it by indexing alone.
+    """
 
     source: Source
     masked: MaskedSpace
     values: Array
     filler: HoleFiller
     n_filled: Mapping[str, int]
+    constant: Mask
 
     @property
     def name(self) -> str:
@@ -53,8 +57,17 @@ class GroupData:
         return DegreesOfFreedom(mean, estimates[0].method)
 
 
-def _in_memory(shape: tuple[int, int]) -> Array:
-    return np.empty(shape, np.float32)
+class Storage:
+    """Where surveys and matrices are kept. This one keeps them all in memory."""
+
+    def keep(self, survey: Survey) -> None:
+        """Called with each finished survey."""
+
+    def expect(self, cohort: Cohort, widths: Sequence[int]) -> None:
+        """Called with the size of each group's mask, before any matrix is allocated."""
+
+    def allocate(self, shape: tuple[int, int]) -> Array:
+        return np.empty(shape, np.float32)
 
 
 @dataclass(frozen=True)
@@ -65,7 +78,7 @@ class Assembler:
     n_threads: int
     progress: Progress
     notices: Notices
-    allocate: Callable[[tuple[int, int]], Array] = field(default=_in_memory)
+    storage: Storage = field(default_factory=Storage)
 
     def assemble(self, cohort: Cohort, missing: str) -> tuple[Cohort, list[GroupData]]:
         """The cohort that is left once blank scans count as missing, and its data."""
@@ -76,8 +89,12 @@ class Assembler:
         usable = usable.applying(missing)
         require_linked(usable, [group.spec for group in cohort.groups])
         if missing == "drop" and usable.labels != cohort.labels:
+            surveys.clear()
             surveys = self._surveys(usable)
-        return usable, [self._group(group, usable.labels, surveys) for group in usable.groups]
+        settled = [self._settle(group, surveys) for group in usable.groups]
+        self.storage.expect(usable, [int(chosen.mask.sum()) for chosen, _ in settled])
+        pairs = zip(usable.groups, settled, strict=True)
+        return usable, [self._group(group, usable.labels, *own) for group, own in pairs]
 
     def _scans(
         self, verb: str, group: GroupSources, source: Source
@@ -94,24 +111,37 @@ class Assembler:
             surveys[source.name] = Survey(group.space.size)
             for label, scan in self._scans("Reading", group, source):
                 surveys[source.name].add(label, scan)
+            self.storage.keep(surveys[source.name])
         return surveys
 
-    def _group(
-        self, group: GroupSources, labels: Sequence[str], surveys: dict[str, Survey]
-    ) -> GroupData:
+    def _settle(
+        self, group: GroupSources, surveys: dict[str, Survey]
+    ) -> tuple[ChosenMask, list[HoleFiller]]:
         own = [surveys.pop(source.name) for source in group.sources]
         chosen = choose_mask(group, own, self.notices)
-        modalities = []
+        fillers = []
         for source, survey in zip(group.sources, own, strict=True):
             for same in survey.identical():
                 self.notices.warn(
                     f"{source.name}: {listing(participant_ids(same))} have identical data. All "
                     "were kept, and may get a component of their own. Check for a copied file."
                 )
-            filler = HoleFiller.of(survey, chosen.mask, is_tissue=chosen.kind == "tissue")
+            fillers.append(HoleFiller.of(survey, chosen.mask, is_tissue=chosen.kind == "tissue"))
+            survey.release()
+        return chosen, fillers
+
+    def _group(
+        self,
+        group: GroupSources,
+        labels: Sequence[str],
+        chosen: ChosenMask,
+        fillers: Sequence[HoleFiller],
+    ) -> GroupData:
+        modalities = []
+        for source, filler in zip(group.sources, fillers, strict=True):
             masked = MaskedSpace(group.space_of(source), chosen.mask, group.surfaces)
             modalities.append(self.modality(group, source, labels, masked, filler))
-            self._report_constant(modalities[-1], labels)
+            self._report_constant(modalities[-1])
         return GroupData(group, chosen, modalities)
 
     def modality(
@@ -123,19 +153,21 @@ class Assembler:
         filler: HoleFiller,
     ) -> ModalityData:
         """One modality's matrix, within a mask and with a filler that are settled already."""
-        values = self.allocate((len(labels), masked.size))
+        values = self.storage.allocate((len(labels), masked.size))
         row_of = {label: row for row, label in enumerate(labels)}
         n_filled, blank = {}, []
+        first, constant = None, np.ones(masked.size, bool)
         for label, scan in self._scans("Assembling", group, source):
-            if is_blank(scan, group.space.size):
+            if is_blank(scan):
                 blank.append(label)
                 continue
-            values[row_of[label]], n_filled[label] = filler.fill(
-                scan, masked, group.spec.smoothing_fwhm
-            )
+            row, n_filled[label] = filler.fill(scan, masked, group.spec.smoothing_fwhm)
+            values[row_of[label]] = row = row.astype(np.float32, copy=False)
+            first = row if first is None else first
+            constant &= row == first
         for label in row_of.keys() - n_filled.keys():
             values[row_of[label]] = np.nan
-        data = ModalityData(source, masked, values, filler, n_filled)
+        data = ModalityData(source, masked, values, filler, n_filled, constant)
         self._report_blank(source, blank)
         self._report_holes(data)
         return data
@@ -159,12 +191,8 @@ class Assembler:
             f"Of {data.masked.size:,} {places}, most were lacking in {cases}."
         )
 
-    def _report_constant(self, data: ModalityData, labels: Sequence[str]) -> None:
-        rows = (data.values[row] for row, label in enumerate(labels) if label in data.n_filled)
-        first = np.array(next(rows))
-        constant = np.ones(data.masked.size, bool)
-        for row in rows:
-            constant &= row == first
+    def _report_constant(self, data: ModalityData) -> None:
+        constant = data.constant
         if constant.all():
             cause = "its maps do not differ between participants."
             raise BadDataError(data.source.key, cause, "Check its files, or remove it.")

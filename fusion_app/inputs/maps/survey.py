@@ -6,17 +6,19 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fusion_app.compute.arrays import Array, Mask
+from fusion_app.compute.disk import Shelf, Shelvable, release
 from fusion_app.inputs.cache import digest
 from fusion_app.inputs.maps.preparing import FULL_COVERAGE, Prepared
 
 # A resampled skeleton fills only this much of its voxels.
 MIN_COVERAGE = FULL_COVERAGE // 10
-# With fewer distinct values, as in a questionnaire, equal rows and rows of zeros are natural.
+# With fewer distinct values, as in a questionnaire, equal rows are natural.
 MIN_TELLING_VALUES = 10
+SURVEY_BYTES_PER_PLACE = 33
 
 
 @dataclass
-class Survey:
+class Survey(Shelvable):
     """Sums over the scans, for each place of the space."""
 
     size: int
@@ -35,24 +37,40 @@ class Survey:
         self.n_covered = np.zeros(self.size, np.uint32)
 
     def add(self, label: str, scan: Prepared) -> None:
-        if is_blank(scan, self.size):
+        if is_blank(scan):
             self.blank.append(label)
             return
         self.n_scans += 1
         self.faint_shares.append(scan.faint_share)
         self.lowest = min(self.lowest, float(scan.values.min()))
         covered = scan.coverage >= MIN_COVERAGE
-        columns, values = scan.columns[covered], scan.values[covered].astype(np.float64)
-        coverage = scan.coverage[covered]
-        self.total[scan.columns] += scan.values
+        if len(scan.columns) == self.size and covered.all():  # Slices are several times faster.
+            self._add(slice(None), scan.values, scan.coverage)
+            self.total += scan.values
+        else:
+            self._add(scan.columns[covered], scan.values[covered], scan.coverage[covered])
+            self.total[scan.columns] += scan.values
+        sample = scan.values[:: len(scan.values) // 1000 + 1]
+        if len(np.unique(sample)) >= MIN_TELLING_VALUES:
+            self.labels_by_content[digest(scan.values)].append(label)
+
+    def _add(self, columns: Array | slice, values: Array, coverage: Array) -> None:
+        values = values.astype(np.float64)
         self.covered_total[columns] += values
         self.covered_squares[columns] += values**2
         self.coverage_total[columns] += coverage
         self.fullest_coverage[columns] = np.maximum(self.fullest_coverage[columns], coverage)
         self.n_covered[columns] += 1
-        sample = scan.values[:: len(scan.values) // 1000 + 1]
-        if len(np.unique(sample)) >= MIN_TELLING_VALUES:
-            self.labels_by_content[digest(scan.values)].append(label)
+
+    def _sums(self) -> dict[str, Array]:
+        return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+
+    def shelve(self, shelf: Shelf) -> None:
+        vars(self).update({name: shelf.put(sums) for name, sums in self._sums().items()})
+
+    def release(self) -> None:
+        for sums in self._sums().values():
+            release(sums)
 
     @property
     def mean(self) -> Array:
@@ -68,6 +86,6 @@ class Survey:
         return [labels for labels in self.labels_by_content.values() if len(labels) > 1]
 
 
-def is_blank(scan: Prepared, size: int) -> bool:
-    """Whether the scan is all zero or NaN, which marks a missing one."""
-    return not scan.values.any() and (size >= MIN_TELLING_VALUES or not scan.coverage.any())
+def is_blank(scan: Prepared) -> bool:
+    """Whether the scan has no data anywhere, which marks a missing one."""
+    return not scan.coverage.any()

@@ -55,7 +55,7 @@ class ColumnSpace(Space):
         )
 
     def save(self, path: Path, rows: Array, names: Sequence[str] | None) -> None:
-        maps = dict(zip(names or ["value"], rows.tolist(), strict=True))
+        maps = {name: map(float, row) for name, row in zip(names or ["value"], rows, strict=True)}
         write_tsv(path, {"feature": self.names or range(self.n_columns), **maps})
 
     def _state(self) -> Mapping[str, object]:

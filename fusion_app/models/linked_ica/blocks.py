@@ -8,6 +8,7 @@ import numpy as np
 
 from fusion_app.compute.arrays import Array, Mask
 from fusion_app.compute.blocks import BlockRunner
+from fusion_app.compute.disk import Shelf, Shelvable, release
 from fusion_app.models.linked_ica.design import Tie
 from fusion_app.models.linked_ica.inputs import Modality
 from fusion_app.stats.checks import InvalidDataError
@@ -31,7 +32,7 @@ class Slab:
 
 
 @dataclass
-class VoxelBlock:
+class VoxelBlock(Shelvable):
     """Some voxels of modalities that share their maps, with all that a fit keeps about them.
 
     Attributes
@@ -55,18 +56,40 @@ class VoxelBlock:
     labels: Array = field(default_factory=lambda: np.empty(0, dtype=int))
     maps: Array = field(default_factory=lambda: np.empty(0))
     trial: Array = field(default_factory=lambda: np.empty(0))
+    _shelf: Shelf | None = None
+    _room: Array = field(default_factory=lambda: np.empty((2, 0, 0)))
 
     @property
     def stacked(self) -> Array:
         """The data as a (members × subjects, voxels) view."""
         return self.data.reshape(-1, len(self.columns))
 
+    def hold_maps(self, labels: Array, maps: Array, trial: Array) -> None:
+        """Keep these maps where the data are kept."""
+        if self._shelf is not None and len(labels):
+            if len(labels) > self._room.shape[1]:
+                self._room = self._shelf.put(np.stack([maps, trial]))
+            else:
+                self._room[0, : len(labels)], self._room[1, : len(labels)] = maps, trial
+            maps, trial = self._room[:, : len(labels)]
+        self.labels, self.maps, self.trial = labels, maps, trial
+
+    def shelve(self, shelf: Shelf) -> None:
+        self._shelf, self.data = shelf, shelf.put(self.data)
+
+    def release(self) -> None:
+        if self._shelf is not None:
+            release(self.data)
+            release(self._room)
+
+
+def slab_width(n_rows: int) -> int:
+    return int(np.clip(BLOCK_VALUES // n_rows, *BLOCK_WIDTHS))
+
 
 def cut(modalities: Sequence[Modality], members: Members, columns: Array) -> Iterator[Slab]:
     """Slabs of near-equal width. Their bounds depend on the data's shape alone."""
-    n_rows = len(members) * len(modalities[0].rows)
-    width = np.clip(BLOCK_VALUES // n_rows, *BLOCK_WIDTHS)
-    n_slabs = -(-len(columns) // width)
+    n_slabs = -(-len(columns) // slab_width(len(members) * len(modalities[0].rows)))
     width = -(-len(columns) // (64 * n_slabs)) * 64  # Whole vectors, for the compiled sweep.
     for start in range(0, len(columns), width):
         yield Slab(members, tuple(modalities[t] for t in members), columns[start : start + width])

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -184,8 +185,9 @@ class LinkedICA(Estimator):
         modalities = with_removed(modalities, n_removed)
         dof = as_dof(dof_per_voxel, modalities)
         settings = self._settings(len(groups))
-        with block_runner(resources or Resources()) as runner:
-            self._adopt(fit_model(runner, modalities, dof, settings, progress))
+        resources = resources or Resources()
+        with block_runner(resources) as runner:
+            self._adopt(fit_model(resources, runner, modalities, dof, settings, progress))
         self._warn()
         return self
 
@@ -200,11 +202,7 @@ class LinkedICA(Estimator):
             self.maps_ = solution.maps
             sets = range(len(solution.maps))
             self.modality_weights_ = [solution.weights[solution.map_sets == k] for k in sets]
-        gains = solution.z_gains.astype(np.float32)
-        self.z_maps_ = [
-            solution.z_maps[k] * gain[:, None] * (scale > 0)
-            for k, gain, scale in zip(solution.map_sets, gains, solution.voxel_scales, strict=True)
-        ]
+        self.__dict__.pop("z_maps_", None)
         self.contributions_ = solution.contributions
         self.prior_contribution_ = 1 - solution.contributions.sum(axis=1)
         self.variance_explained_ = solution.variance_explained
@@ -220,6 +218,17 @@ class LinkedICA(Estimator):
         self.ceiling_reached_ = self.n_components_ == self.max_components_
         self.n_iter_ = len(solution.free_energy)
         self.converged_ = bool(solution.change < self.tol)
+
+    @cached_property
+    def z_maps_(self) -> list[Array]:
+        """Made on first use, so that they take no memory during the fits to the halves."""
+        check_is_fitted(self)
+        solution, z_maps = self._solution, []
+        gains = solution.z_gains.astype(np.float32)
+        for k, gain, scale in zip(solution.map_sets, gains, solution.voxel_scales, strict=True):
+            z_maps.append(solution.z_maps[k] * gain[:, None])
+            z_maps[-1] *= scale > 0
+        return z_maps
 
     def _warn(self) -> None:
         if not self.converged_:

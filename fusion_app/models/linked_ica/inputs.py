@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fusion_app.compute.arrays import Array, Mask
+from fusion_app.compute.disk import PANEL_WIDTH, DiskMatrix
 from fusion_app.stats.checks import InvalidDataError, as_matrix
 
 Groups: TypeAlias = Sequence[Sequence[ArrayLike | None]]
@@ -36,7 +37,7 @@ class Modality:
 
     name: str
     group: int
-    values: Array
+    values: Array | DiskMatrix
     rows: Array
     present: Mask
     n_removed: int = 0
@@ -61,7 +62,23 @@ class Modality:
         return replace(self, rows=self.rows[subjects], present=present, n_removed=n_removed)
 
 
+def _scans_on_disk(name: str, values: DiskMatrix) -> Mask:
+    """Who has a scan, found by columns, since that is how the matrix is stored."""
+    whole = np.ones(len(values), dtype=bool)
+    for start in range(0, values.shape[1], PANEL_WIDTH):
+        whole &= np.isfinite(values[:, start : start + PANEL_WIDTH]).all(axis=1)
+    for row in np.flatnonzero(~whole):
+        if not np.isnan(values[row]).all():
+            raise InvalidDataError(
+                f"{name} has NaN or infinity in some columns of row {row}. Mask those columns, "
+                "or make the whole row NaN to mark a missing scan."
+            )
+    return whole
+
+
 def _as_modality(name: str, group: int, given: ArrayLike) -> Modality:
+    if isinstance(given, DiskMatrix):
+        return Modality(name, group, given, np.arange(len(given)), _scans_on_disk(name, given))
     values = as_matrix(name, given, allow_nan=True)
     present = ~np.isnan(values[:, 0])
     step = max(1, 2**20 // values.shape[1])

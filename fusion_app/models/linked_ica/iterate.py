@@ -27,7 +27,8 @@ class FitState:
     Attributes
     ----------
     posterior, previous : Posterior
-        After the latest accepted iteration, and after the one before.
+        After the latest accepted iteration, and after the one before. The momentum needs only
+        means, so `previous` lacks the courses' covariance, which is large with subject noise.
     anchor, anchor_iteration : array, int
         The courses at the start of the window over which their change is measured.
     accepted : bool
@@ -50,11 +51,15 @@ class FitState:
 
     @classmethod
     def starting_at(cls, posterior: Posterior) -> "FitState":
-        return cls(posterior, posterior, posterior.courses)
+        return cls(posterior, _without_covariance(posterior), posterior.courses)
 
     @property
     def n_iter(self) -> int:
         return len(self.free_energies)
+
+
+def _without_covariance(posterior: Posterior) -> Posterior:
+    return replace(posterior, course_covariance=posterior.course_covariance[:0].copy())
 
 
 def extrapolate(current: Posterior, previous: Posterior, momentum: float) -> Posterior:
@@ -92,7 +97,7 @@ def step(voxels: Voxels, design: Design, state: FitState) -> None:
     rounding = ROUNDING * np.sum(noise_precision(design, posterior) * statistics.energy)
     state.accepted = state.run == 0 or energy >= max(state.free_energies[-state.run :]) - rounding
     if state.accepted:
-        state.previous, state.posterior = state.posterior, posterior
+        state.previous, state.posterior = _without_covariance(state.posterior), posterior
         if state.n_iter + 1 >= SETTLING_ITERATIONS:
             state.run += 1
             energy = _eliminate(design, state, statistics, energy)

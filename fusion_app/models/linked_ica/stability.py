@@ -1,10 +1,12 @@
 """Split-half reproducibility of the components' maps."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.optimize import linear_sum_assignment
 from sklearn.utils.validation import check_is_fitted
 
 from fusion_app.compute.arrays import Array
@@ -21,10 +23,10 @@ from fusion_app.models.linked_ica.inputs import (
 )
 from fusion_app.models.linked_ica.results import Solution
 from fusion_app.stats.checks import InvalidDataError, InvalidOptionError
-from fusion_app.stats.components import match_components
 from fusion_app.stats.estimator import Progress, no_progress
 
 MIN_SCANS_IN_HALF = 5
+COLUMNS_AT_ONCE = 4096
 
 
 def split_half_reproducibility(
@@ -64,20 +66,21 @@ def split_half_reproducibility(
     subsets = [[modality.subset(half) for modality in modalities] for half in halves]
     if min(m.present.sum() - m.n_removed for subset in subsets for m in subset) < MIN_SCANS_IN_HALF:
         return np.full(fitted.n_components_, np.nan)
-    reference = _fingerprints(full)
-    counterparts = []
-    with block_runner(resources or Resources()) as runner:
+    solutions, resources = [full], resources or Resources()
+    with block_runner(resources) as runner:
         for number, subset in enumerate(subsets, start=1):
             ceiling = min(
                 fitted.max_components_, len(subset[0].rows) - 2 - min(m.n_removed for m in subset)
             )
             settings = replace(fitted._settings(len(groups)), n_components=ceiling)
             try:
-                solution = fit_model(runner, subset, dof, settings, _renamed(progress, number))
+                half = fit_model(
+                    resources, runner, subset, dof, settings, _renamed(progress, number)
+                )
             except (InvalidDataError, InvalidOptionError):  # Too few columns vary in this half.
                 return np.full(fitted.n_components_, np.nan)
-            counterparts.append(_counterparts(reference, _fingerprints(solution)))
-    return np.asarray(np.clip(np.vecdot(*counterparts), -1, 1), dtype=np.float64)
+            solutions.append(half := replace(half, z_maps=[]))
+        return _agreement(solutions)
 
 
 def _renamed(progress: Progress, number: int) -> Progress:
@@ -98,21 +101,35 @@ def split_participants(
     return order[::2], order[1::2]
 
 
-def _fingerprints(solution: Solution) -> Array:
-    """Each component's demeaned maps side by side, weighted by ν/N, as a row of unit length."""
-    parts = []
-    for t, dof in enumerate(solution.dof_per_voxel):
-        maps, varying = solution.signal_maps(t), solution.voxel_scales[t] > 0
-        maps -= maps.sum(axis=1, keepdims=True) / varying.sum()
-        parts.append(maps * varying * np.float32(np.sqrt(dof)))
-    joined = np.concatenate(parts, axis=1)
-    norms = np.linalg.norm(joined, axis=1, keepdims=True)
-    return np.asarray(joined / np.where(norms > 0, norms, 1))
+def _fingerprints(solution: Solution, modality: int) -> Iterator[Array]:
+    """Each component's demeaned map in this modality, weighted by ν/N, some columns at a time."""
+    maps, varying = solution.maps[solution.map_sets[modality]], solution.voxel_scales[modality] > 0
+    mean = maps.mean(axis=1, keepdims=True, dtype=np.float64, where=varying)
+    weights = solution.weights[modality][:, None] * np.sqrt(solution.dof_per_voxel[modality])
+    for start in range(0, len(varying), COLUMNS_AT_ONCE):
+        columns = slice(start, start + COLUMNS_AT_ONCE)
+        yield ((maps[:, columns] - mean) * weights * varying[columns]).astype(np.float32)
 
 
-def _counterparts(reference: Array, half: Array) -> Array:
-    """The half's row for each reference row, signed to agree with it; zero where there is none."""
-    matching = match_components(reference, half)
-    paired = np.zeros_like(reference)
-    paired[matching.reference] = half[matching.estimate] * np.sign(matching.correlation)[:, None]
-    return paired
+def _correlations(solutions: Sequence[Solution]) -> Array:
+    """Among the components of all the solutions, with every modality's maps side by side."""
+    count = sum(solution.weights.shape[1] for solution in solutions)
+    products = np.zeros((count, count))
+    for modality in range(len(solutions[0].groups)):
+        for parts in zip(*(_fingerprints(each, modality) for each in solutions), strict=True):
+            joined = np.concatenate(parts)
+            products += joined @ joined.T
+    norms = np.sqrt(np.where(products.diagonal() > 0, products.diagonal(), 1))
+    return np.asarray(np.clip(products / np.outer(norms, norms), -1, 1))
+
+
+def _agreement(solutions: Sequence[Solution]) -> Array:
+    """For each component of the first solution, the r between its matches in the other two."""
+    correlation = _correlations(solutions)
+    ends = np.cumsum([solution.weights.shape[1] for solution in solutions])
+    matches, signs = np.zeros((2, ends[0]), dtype=int), np.zeros((2, ends[0]))
+    for half, (start, stop) in enumerate(pairwise(ends)):
+        rows, columns = linear_sum_assignment(-np.abs(correlation[: ends[0], start:stop]))
+        matches[half, rows] = start + columns
+        signs[half, rows] = np.sign(correlation[rows, start + columns])
+    return np.asarray(correlation[matches[0], matches[1]] * signs.prod(axis=0) + 0.0)

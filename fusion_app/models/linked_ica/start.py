@@ -120,9 +120,8 @@ def _starting_weights(voxels: Voxels, design: Design, readers: Array) -> tuple[A
 
 def _seed_block(block: VoxelBlock, seeds: Mapping[Members, _Seed]) -> None:
     seed = seeds[block.members]
-    block.labels = seed.labels
-    block.maps = seed.projection @ block.stacked
-    block.trial = block.maps.copy()
+    maps = seed.projection @ block.stacked
+    block.hold_maps(seed.labels, maps, maps.copy())
 
 
 def _seed_maps(voxels: Voxels, readers: Array, weights: Array, noise_variance: Array) -> None:

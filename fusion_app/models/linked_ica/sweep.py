@@ -128,7 +128,7 @@ def ready_maps(block: VoxelBlock, plan: Plan, accepted: bool) -> None:
         block.maps, block.trial = block.trial, block.maps
     if len(block.labels) != len(plan.labels):
         keep = np.searchsorted(block.labels, plan.labels)
-        block.labels, block.maps, block.trial = plan.labels, block.maps[keep], block.trial[keep]
+        block.hold_maps(plan.labels, block.maps[keep], block.trial[keep])
 
 
 def sweep_block(

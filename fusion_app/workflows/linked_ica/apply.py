@@ -5,10 +5,10 @@ from pathlib import Path
 
 from fusion_app.errors import BadDataError, CannotWriteError, UsageError, listing
 from fusion_app.inputs.labels import participant_ids
-from fusion_app.inputs.maps.assembly import ModalityData
+from fusion_app.inputs.maps.assembly import Assembler, ModalityData
 from fusion_app.inputs.maps.cohort import GroupSources, find_sources
 from fusion_app.inputs.maps.grids import check_space
-from fusion_app.inputs.maps.sources import Source
+from fusion_app.inputs.maps.sources import DEFINING_ENTITIES, Source
 from fusion_app.inputs.spaces import ColumnSpace
 from fusion_app.inputs.variables import read_variables
 from fusion_app.models.linked_ica import LinkedICA
@@ -17,6 +17,7 @@ from fusion_app.outputs.linked_ica_model import StoredFusion, StoredModality, lo
 from fusion_app.outputs.names import output_name
 from fusion_app.outputs.provenance import versions
 from fusion_app.spec.linked_ica import Group, LinkedIcaSpec, Modality
+from fusion_app.workflows.linked_ica.budget import ScoringBudget
 from fusion_app.workflows.linked_ica.gathering import assembler
 from fusion_app.workflows.run import Run
 
@@ -34,20 +35,28 @@ def apply(run: Run, model_file: Path, given: LinkedIcaSpec | None) -> list[str]:
     for group, own in zip(groups, sources, strict=True):
         for source in own:
             _check(run, group, source, stored.modalities[source.name])
+    _check_inherited_sources(run, groups, sources, given)
+    widths = [modality.masked.size for modality in stored.modalities.values()]
+    reader = assembler(run, ScoringBudget(run, len(labels), model, widths))
     run.open_folders()
-    data = [
-        [_assemble(run, group, source, labels, stored.modalities[source.name]) for source in own]
-        for group, own in zip(groups, sources, strict=True)
-    ]
-    modalities = [modality for group in data for modality in group]
-    rows = [row for row, label in enumerate(labels) if any(label in m.n_filled for m in modalities)]
-    if not rows:
+
+    def assembled(who: Sequence[str]) -> list[list[ModalityData]]:
+        return [
+            [_assemble(run, reader, group, s, who, stored.modalities[s.name]) for s in own]
+            for group, own in zip(groups, sources, strict=True)
+        ]
+
+    data = assembled(labels)
+    scored = [label for label in labels if any(label in m.n_filled for g in data for m in g)]
+    if not scored:
         raise BadDataError(run.dataset.root, "every scan is all zero or NaN.", "Check the files.")
-    scored = [labels[row] for row in rows]
-    chosen = slice(None) if scored == labels else rows
+    if len(scored) < len(labels):  # Read again, since a copy of the other rows may not fit.
+        data.clear()
+        data = assembled(scored)
+    modalities = [modality for group in data for modality in group]
     with run.fitting(model_file):
         scores = model.score_participants(
-            [[m.values[chosen] if m.n_filled else None for m in group] for group in data],
+            [[m.values if m.n_filled else None for m in group] for group in data],
             resources=run.resources,
         )
     with run.publishing(f"group_desc-{name}") as batch:
@@ -76,9 +85,13 @@ def apply(run: Run, model_file: Path, given: LinkedIcaSpec | None) -> list[str]:
     return [str(run.output_dir / output_name("mixing", name=name))]
 
 
+def _located(given: LinkedIcaSpec | None) -> dict[str, Modality]:
+    return {m.name: m for g in (given.groups or [] if given else []) for m in g.modalities}
+
+
 def _groups(stored: StoredFusion, given: LinkedIcaSpec | None) -> list[Group]:
     """The model's groups, with the given spec's sources where it has them."""
-    elsewhere = {m.name: m for g in (given.groups or [] if given else []) for m in g.modalities}
+    elsewhere = _located(given)
     if unknown := elsewhere.keys() - stored.modalities.keys():
         raise UsageError(
             "--spec",
@@ -102,20 +115,54 @@ def _groups(stored: StoredFusion, given: LinkedIcaSpec | None) -> list[Group]:
 def _check(run: Run, group: Group, source: Source, stored: StoredModality) -> None:
     if source.absence:
         run.notices.warn(f"Everyone is scored without {source.name}: {source.absence.cause}")
-    for entity in ("space", "hemi"):
+    for entity in DEFINING_ENTITIES:
         new, old = source.entities.get(entity), stored.entities.get(entity)
         if new and old and new != old:
             cause = f"its maps have {entity}-{new}, and the model's had {entity}-{old}."
-            raise BadDataError(source.key, cause, f"Select maps with {entity}-{old}.")
+            if entity in ("space", "hemi"):
+                raise BadDataError(source.key, cause, f"Select maps with {entity}-{old}.")
+            run.notices.warn(f"{source.name}: {cause} The scores hold only for the same measure.")
     may_resample = bool(group.resolution)
     check_space(source, stored.masked.space, may_resample=may_resample, notices=run.notices)
 
 
+def _check_inherited_sources(
+    run: Run,
+    groups: Sequence[Group],
+    sources: Sequence[Sequence[Source]],
+    given: LinkedIcaSpec | None,
+) -> None:
+    """The model's absolute paths and lists of labels are those of the people it was fitted to."""
+    found = {source.name for own in sources for source in own if source.scans}
+    inherited = found - _located(given).keys()
+    remedy = "Say with --spec where the new participants' files are, even if they are these."
+    outside = []
+    for modality in (m for group in groups for m in group.modalities if m.name in inherited):
+        path = Path(modality.pattern or modality.stack or modality.table or "").expanduser()
+        if path.is_absolute() and not path.resolve().is_relative_to(run.dataset.root.resolve()):
+            outside.append(modality.name)
+        elif isinstance(modality.subjects, list):
+            run.notices.warn(
+                f"{modality.name}: the stack is taken to be in the order that the model's spec "
+                'lists. If it holds other people, give its "subjects" with --spec.'
+            )
+    cause = f"the model's spec finds {listing(outside)} outside BIDS_DIR, where it was fitted."
+    if outside and len(outside) < len(found):
+        raise UsageError("--spec", f"{cause} Two people with one label would be joined.", remedy)
+    if outside:
+        run.notices.warn(f"Nothing is read from BIDS_DIR: {cause} {remedy}")
+
+
 def _assemble(
-    run: Run, group: Group, source: Source, labels: Sequence[str], stored: StoredModality
+    run: Run,
+    reader: Assembler,
+    group: Group,
+    source: Source,
+    labels: Sequence[str],
+    stored: StoredModality,
 ) -> ModalityData:
     placed = GroupSources(group, [source], stored.masked.space)
-    data = assembler(run).modality(placed, source, labels, stored.masked, stored.filler)
+    data = reader.modality(placed, source, labels, stored.masked, stored.filler)
     if (removal := stored.removal) and data.n_filled:
         confounds = read_variables(
             run.dataset,

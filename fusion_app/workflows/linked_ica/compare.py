@@ -6,7 +6,7 @@ from sklearn.base import clone
 
 from fusion_app.outputs.names import output_name
 from fusion_app.spec.linked_ica import LinkedIcaSpec
-from fusion_app.workflows.linked_ica.gathering import gather, plan
+from fusion_app.workflows.linked_ica.gathering import budget_for, gather, plan
 from fusion_app.workflows.linked_ica.group import fit
 from fusion_app.workflows.listing import aligned
 from fusion_app.workflows.run import Run
@@ -21,7 +21,8 @@ DESCRIPTIONS = {
 
 def compare(run: Run, spec: LinkedIcaSpec) -> list[str]:
     planned = plan(run, spec)
-    inputs = gather(run, planned)
+    largest = clone(planned.estimator).set_params(structure="flat")
+    inputs = gather(run, planned, budget_for(run, planned, largest, halves=False))
     rows: list[dict[str, Any]] = []
     for structure in STRUCTURES:
         estimator = clone(planned.estimator).set_params(structure=structure)
@@ -38,6 +39,7 @@ def compare(run: Run, spec: LinkedIcaSpec) -> list[str]:
                 "converged": model.converged_,
             }
         )
+        del model  # Its maps would stay in memory through the next fit.
     rows.sort(key=lambda row: -row["free_energy"])
     for row in rows:
         row["difference"] = row["free_energy"] - rows[0]["free_energy"]

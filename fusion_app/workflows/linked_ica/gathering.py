@@ -8,7 +8,7 @@ import numpy as np
 
 from fusion_app.errors import BadDataError, FusionError, UsageError, counted
 from fusion_app.inputs.labels import match_labels, participant_ids
-from fusion_app.inputs.maps.assembly import Assembler
+from fusion_app.inputs.maps.assembly import Assembler, Storage
 from fusion_app.inputs.maps.cohort import Cohort, find_cohort, require_linked
 from fusion_app.inputs.variables import participants_in_table, read_variables
 from fusion_app.outputs.fusion import FusionInputs
@@ -16,6 +16,7 @@ from fusion_app.spec.linked_ica import LinkedIcaSpec
 from fusion_app.stats.associations import check_design
 from fusion_app.stats.confounds import check_confounds, remove_confounds
 from fusion_app.stats.variables import Variable
+from fusion_app.workflows.linked_ica.budget import Budget, Needs, likely_width
 from fusion_app.workflows.linked_ica.discovery import with_groups
 from fusion_app.workflows.run import Run
 
@@ -44,10 +45,17 @@ def plan(run: Run, spec: LinkedIcaSpec) -> Plan:
     return Plan(spec, estimator, _with_absentees(run, cohort), _variables(run, spec, cohort))
 
 
-def gather(run: Run, planned: Plan) -> FusionInputs:
-    spec = planned.spec
+def budget_for(run: Run, planned: Plan, estimator: Any, *, halves: bool) -> Budget:
     run.open_folders()
-    cohort, groups = assembler(run).assemble(planned.cohort, spec.missing)
+    widths = [likely_width(group, run.cache_dir) for group in planned.cohort.groups]
+    budget = Budget(run, Needs(planned.cohort, widths, estimator, halves))
+    budget.check_early()
+    return budget
+
+
+def gather(run: Run, planned: Plan, storage: Storage) -> FusionInputs:
+    spec = planned.spec
+    cohort, groups = assembler(run, storage).assemble(planned.cohort, spec.missing)
     variables = planned.variables
     if cohort.labels != planned.cohort.labels:
         _check_size(cohort, planned.estimator)
@@ -62,8 +70,8 @@ def gather(run: Run, planned: Plan) -> FusionInputs:
     return FusionInputs(spec, cohort, groups, dof, variables, removals)
 
 
-def assembler(run: Run) -> Assembler:
-    return Assembler(run.cache_dir, run.resources.n_threads, run.progress, run.notices)
+def assembler(run: Run, storage: Storage) -> Assembler:
+    return Assembler(run.cache_dir, run.resources.n_threads, run.progress, run.notices, storage)
 
 
 def association_design(spec: LinkedIcaSpec, variables: Mapping[str, Variable]) -> dict[str, Any]:

@@ -12,19 +12,20 @@ from fusion_app.outputs.linked_ica_model import store_fusion
 from fusion_app.outputs.names import output_name
 from fusion_app.spec.linked_ica import LinkedIcaSpec
 from fusion_app.stats.associations import association_tests
-from fusion_app.workflows.linked_ica.gathering import association_design, gather, plan
+from fusion_app.workflows.linked_ica.gathering import association_design, budget_for, gather, plan
 from fusion_app.workflows.run import Run
 
 
 def group(run: Run, spec: LinkedIcaSpec) -> list[str]:
     planned = plan(run, spec)
-    inputs = gather(run, planned)
+    budget = budget_for(run, planned, planned.estimator, halves=spec.split_half)
+    inputs = gather(run, planned, budget)
     model = fit(run, inputs, planned.estimator)
     fusion = Fusion(
         inputs, model, _stability(run, inputs, model), _associations(run, inputs, model)
     )
     _warn_of_outliers(run, fusion)
-    return [str(_publish(run, fusion))]
+    return [str(_publish(budget.for_writing(model.n_components_), fusion))]
 
 
 def demo(bids_dir: Path, seed: int) -> dict[str, Any]:

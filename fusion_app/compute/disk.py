@@ -1,0 +1,213 @@
+"""Arrays that live in scratch files, and take memory only while they are used.
+
+The files have no names, so the system removes them however the process ends.
+"""
+
+import errno
+import mmap
+import os
+import tempfile
+import threading
+import weakref
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+
+from fusion_app.compute.arrays import Array
+from fusion_app.compute.resources import ScratchError
+
+PANEL_WIDTH = 1024
+VALUES_AT_ONCE = 2**20
+FIRST_SEGMENT_BYTES = 2**26
+HUGE_PAGE_BYTES = 2**21
+
+
+class _ScratchFile:
+    def __init__(self, folder: Path | None) -> None:
+        self._folder = folder or Path(tempfile.gettempdir())
+        self._lock = threading.Lock()
+        with self._naming_failure():
+            self._folder.mkdir(parents=True, exist_ok=True)
+            self._file = tempfile.TemporaryFile(buffering=0, dir=self._folder)  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+
+    @contextmanager
+    def _naming_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise ScratchError(error.errno, error.strerror, str(self._folder)) from error
+
+    def grow(self, size: int, *, reserve: bool = False) -> None:
+        with self._naming_failure():
+            self._file.truncate(size)
+            try:
+                if reserve and hasattr(os, "posix_fallocate"):
+                    os.posix_fallocate(self._file.fileno(), 0, size)
+            except OSError as error:
+                if error.errno not in (errno.EINVAL, errno.EOPNOTSUPP):
+                    raise
+
+    def write(self, pieces: list[tuple[int, Array]]) -> None:
+        """Not through a map, where a full disk would kill the process instead of raising."""
+        with self._lock, self._naming_failure():
+            for offset, values in pieces:
+                rest = np.ascontiguousarray(values).data.cast("B")
+                self._file.seek(offset)
+                while rest:
+                    rest = rest[self._file.write(rest) :]
+
+    def map(self, offset: int, size: int) -> Array:
+        """These bytes, which stay mapped for as long as any view of them lives."""
+        skipped = offset % mmap.ALLOCATIONGRANULARITY
+        with self._naming_failure():
+            pages = mmap.mmap(self._file.fileno(), skipped + size, offset=offset - skipped)
+        return np.ndarray(size, np.uint8, pages, skipped)
+
+
+class DiskMatrix:
+    """A float32 matrix that is written by rows and read by columns, both at a fair speed.
+
+    It is stored as panels of adjacent columns. Indexing gives copies, and takes the rows and the
+    columns each on their own, as `numpy.ix_` does. Assignment takes slices and single indices.
+    """
+
+    dtype = np.dtype(np.float32)
+    ndim = 2
+
+    def __init__(self, shape: tuple[int, int], folder: Path | None) -> None:
+        self.shape = shape
+        self._width = min(PANEL_WIDTH, shape[1])
+        self._file = _ScratchFile(folder)
+        self._file.grow(self._offset(-(-shape[1] // self._width), 0), reserve=True)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __array__(self, *_: object, **__: object) -> NoReturn:
+        raise TypeError("A matrix on disk may not fit in memory. Read it by parts.")
+
+    def _offset(self, panel: int, row: int) -> int:
+        return (panel * len(self) + row) * self._width * self.dtype.itemsize
+
+    def _rows(self, panel: int, start: int, stop: int) -> Array:
+        offset = self._offset(panel, start)
+        mapped = self._file.map(offset, self._offset(panel, stop) - offset)
+        return mapped.view(self.dtype).reshape(-1, self._width)
+
+    def _indices(self, key: Any) -> tuple[Array, Array]:
+        keys = key if isinstance(key, tuple) else (key, slice(None))
+        rows, columns = (
+            np.arange(*own.indices(size)) if isinstance(own, slice) else _positions(own, size)
+            for own, size in zip(keys, self.shape, strict=True)
+        )
+        return rows, columns
+
+    def __getitem__(self, key: Any) -> Array:
+        rows, columns = self._indices(key)
+        values = np.empty((rows.size, columns.size), self.dtype)
+        step = VALUES_AT_ONCE // self._width
+        bands = list(_by_part(rows.ravel(), step))
+        for panel, places, within in _by_part(columns.ravel(), self._width):
+            for band, targets, sources in bands:
+                stored = self._rows(panel, band * step, min((band + 1) * step, len(self)))
+                values[_both(targets, places)] = stored[_both(sources, within)]
+        return values.reshape([own.size for own in (rows, columns) if own.ndim])
+
+    def __setitem__(self, key: Any, given: Any) -> None:
+        rows, columns = (own.ravel() for own in self._indices(key))
+        if np.any(np.diff(rows) != 1) or np.any(np.diff(columns) != 1):
+            raise IndexError("Only adjacent rows and columns can be assigned.")
+        given = np.asarray(given, self.dtype)
+        values = np.broadcast_to(given, (len(rows), len(columns)))
+        top, left, right, width = int(rows[0]), int(columns[0]), int(columns[-1]) + 1, self._width
+        pieces = []
+        for panel in range(left // width, -(-right // width)):
+            start, stop = max(left, panel * width), min(right, (panel + 1) * width)
+            piece = values[:, start - left : stop - left]
+            if stop - start < width:
+                whole = self._rows(panel, top, top + len(rows)).copy()
+                whole[:, start - panel * width : stop - panel * width] = piece
+                piece = whole
+            pieces.append((self._offset(panel, top), piece))
+        self._file.write(pieces)
+
+
+def _positions(key: Any, size: int) -> Array:
+    given = np.asarray(key)
+    positions = np.flatnonzero(given) if given.dtype == bool else given
+    if positions.size and not 0 <= positions.min() <= positions.max() < size:
+        raise IndexError(f"An index lies outside 0 to {size - 1}.")
+    return positions
+
+
+def _by_part(indices: Array, size: int) -> Iterator[tuple[int, Array | slice, Array | slice]]:
+    """For each part of this size: its number, which indices fall in it, and where in it."""
+    order = np.argsort(indices // size, kind="stable")
+    parts, starts = np.unique(indices[order] // size, return_index=True)
+    for part, places in zip(parts.tolist(), np.split(order, starts[1:]), strict=False):
+        yield part, _as_slice(places), _as_slice(indices[places] % size)
+
+
+def _as_slice(indices: Array) -> Array | slice:
+    return slice(indices[0], indices[-1] + 1) if np.all(np.diff(indices) == 1) else indices
+
+
+def _both(rows: Array | slice, columns: Array | slice) -> Any:
+    is_sliced = isinstance(rows, slice) or isinstance(columns, slice)
+    return (rows, columns) if is_sliced else np.ix_(rows, columns)  # type: ignore[arg-type]
+
+
+class Shelf:
+    """Memory-mapped copies of arrays. They work as any others do, until `release` is called."""
+
+    def __init__(self, folder: Path | None) -> None:
+        self._file = _ScratchFile(folder)
+        self._lock = threading.Lock()
+        self._size = 0
+        self._free: Array = np.empty(0, np.uint8)
+
+    def put(self, array: Array) -> Array:
+        if array.size == 0:
+            return array
+        needed = _whole_pages(array.nbytes)
+        with self._lock:
+            if needed > len(self._free):  # Segments double, since each map holds the file open.
+                added = max(needed, self._size, FIRST_SEGMENT_BYTES)
+                self._file.grow(self._size + added)
+                self._free = self._file.map(self._size, added)
+                self._size += added
+            offset = self._size - len(self._free)
+            place, self._free = self._free[: array.nbytes], self._free[needed:]
+        self._file.write([(offset, array)])
+        return place.view(array.dtype).reshape(array.shape)
+
+
+def _whole_pages(size: int) -> int:
+    return -(-size // mmap.ALLOCATIONGRANULARITY) * mmap.ALLOCATIONGRANULARITY
+
+
+def release(array: Array) -> None:
+    """Take a shelved array's pages out of this process. Its values stay, and come back on use."""
+    pages: Any = array
+    while isinstance(pages, np.ndarray):
+        pages = pages.base
+    if isinstance(pages, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
+        # The system maps a page's neighbours along with it, so they go too.
+        offset = array.ctypes.data - np.ndarray(1, np.uint8, pages).ctypes.data
+        start = max(offset // HUGE_PAGE_BYTES - 1, 0) * HUGE_PAGE_BYTES
+        pages.madvise(mmap.MADV_DONTNEED, start, array.nbytes + 3 * HUGE_PAGE_BYTES)
+
+
+class Shelvable(ABC):
+    """A block that can keep its large arrays on a shelf. Runners release it after each visit."""
+
+    @abstractmethod
+    def shelve(self, shelf: Shelf) -> None: ...
+
+    @abstractmethod
+    def release(self) -> None: ...

@@ -1,0 +1,79 @@
+"""The memory that a fit needs, from its shape alone."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from fusion_app.models.linked_ica.blocks import slab_width
+from fusion_app.models.linked_ica.spectrum import MAX_EXACT_SUBJECTS, MAX_SIGNAL_RANK, OVERSAMPLING
+
+SINGLE_MB, DOUBLE_MB = 4 / 2**20, 8 / 2**20
+# How many arrays of each kind live at once, counted in the code and checked by benchmarks.scale.
+COVARIANCES_WHILE_UPDATING, COVARIANCES_WHILE_FINISHING = 4, 2
+COURSE_ARRAYS, GRAM_MATRICES, BLOCKS_FOR_A_THREAD, COLUMN_VECTORS = 10, 4, 5, 8
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """Upper bounds in MiB, since they suppose that no component is eliminated.
+
+    Attributes
+    ----------
+    sets : sequence of (modalities, columns)
+        One for each set of modalities that share their maps.
+    n_patterns : int
+        The distinct covariances of the courses: with subject noise, one for each participant.
+    """
+
+    n_subjects: int
+    sets: Sequence[tuple[int, int]]
+    n_components: int
+    n_patterns: int
+    n_init: int = 1
+
+    @property
+    def n_values(self) -> int:
+        """For each participant."""
+        return sum(members * columns for members, columns in self.sets)
+
+    @property
+    def data_mb(self) -> float:
+        return SINGLE_MB * self.n_subjects * self.n_values
+
+    @property
+    def maps_mb(self) -> float:
+        return SINGLE_MB * self.n_components * sum(columns for _, columns in self.sets)
+
+    @property
+    def blocks_mb(self) -> float:
+        """The normalised data and two versions of the maps, which may be kept on disk."""
+        return self.data_mb + 2 * self.maps_mb
+
+    @property
+    def solution_mb(self) -> float:
+        return 2 * self.maps_mb
+
+    @property
+    def z_maps_mb(self) -> float:
+        return SINGLE_MB * self.n_components * self.n_values
+
+    def thread_mb(self) -> float:
+        """What one thread holds while it visits a block."""
+        sizes = []
+        for members, columns in self.sets:
+            rows = members * self.n_subjects
+            sizes.append((rows + 2 * self.n_components) * min(slab_width(rows), columns))
+        return BLOCKS_FOR_A_THREAD * SINGLE_MB * max(sizes)
+
+    def working_mb(self, n_threads: int) -> float:
+        """All that must be in memory, wherever the input and the blocks are."""
+        n_scans = self.n_subjects * sum(members for members, _ in self.sets)
+        covariance = DOUBLE_MB * self.n_patterns * self.n_components**2
+        updating = COVARIANCES_WHILE_UPDATING * covariance
+        finishing = COVARIANCES_WHILE_FINISHING * covariance + self.solution_mb
+        best_start = self.solution_mb if self.n_init > 1 else 0
+        if self.n_subjects <= MAX_EXACT_SUBJECTS:
+            for_a_scan = max(GRAM_MATRICES * self.n_subjects, COURSE_ARRAYS * self.n_components)
+        else:
+            for_a_scan = COURSE_ARRAYS * (max(self.n_components, MAX_SIGNAL_RANK) + OVERSAMPLING)
+        small = DOUBLE_MB * (n_scans * for_a_scan + COLUMN_VECTORS * self.n_values)
+        return max(updating, finishing) + best_start + small + n_threads * self.thread_mb()
