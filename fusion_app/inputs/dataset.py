@@ -29,7 +29,9 @@ DATA_EXTENSIONS = (
     *(".nii", ".nii.gz", ".img", ".img.gz", ".mgh", ".mgz", ".gii", ".gii.gz"),
     *(".npy", ".tsv", ".csv", ".txt"),
 )
-SKIPPED_FOLDERS = frozenset({"sourcedata", "code", "stimuli", "figures", "log", "logs"})
+SKIPPED_FOLDERS = frozenset(
+    {"sourcedata", "code", "stimuli", "figures", "log", "logs", "lost+found"}
+)
 
 
 @dataclass(frozen=True)
@@ -218,7 +220,7 @@ class Dataset:
         """The files that the spec's pattern matches, narrowed by session, task and filter file."""
         for base in self.bases:
             found = [
-                BidsFile(path, base, self._pattern_entities(path, base) | {"subject": label})
+                BidsFile(path, base, _pattern_entities(path, base, pattern, label))
                 for label, path in match_pattern(pattern.replace("\\", "/"), base)
             ]
             if kept := [file for file in found if self.filters.keeps(file, names)]:
@@ -231,10 +233,17 @@ class Dataset:
             "Check the pattern. {subject} stands for the label without sub-.",
         )
 
-    @staticmethod
-    def _pattern_entities(path: Path, base: Path) -> dict[str, str]:
-        inside = path.is_relative_to(base)
-        return parse_entities(path.relative_to(base) if inside else Path(*path.parts[-4:]))
+
+def _pattern_entities(path: Path, base: Path, pattern: str, label: str) -> dict[str, str]:
+    """The label is no entity, though it looks like one in mwp1sub-01, md-01 or PAT-01."""
+    inside = path.is_relative_to(base)
+    entities = parse_entities(path.relative_to(base) if inside else Path(*path.parts[-4:]))
+
+    def is_label(name: str) -> bool:
+        in_label = label.startswith(f"{name}-{entities[name]}")
+        return in_label or name.endswith("sub") or f"{name}-{{subject}}" in pattern
+
+    return {name: entities[name] for name in entities if not is_label(name)} | {"subject": label}
 
 
 def _filtered_out(key: str, files: Sequence[BidsFile]) -> NothingMatchesError:

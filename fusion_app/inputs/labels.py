@@ -3,13 +3,46 @@
 import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
+from itertools import combinations
 
 from fusion_app.errors import BadDataError, listing
+
+IMAGE_EXTENSION = re.compile(r"\.(nii|img|hdr|mg[hz])(\.gz)?$")
 
 
 def bare_label(text: str) -> str:
     """The label without `sub-`."""
     return re.sub(r"^sub-", "", text.strip().rstrip("/"), flags=re.IGNORECASE)
+
+
+def labels_in(words: Iterable[str]) -> dict[str, str]:
+    """The label in each of one source's words, which may be the names of files or folders.
+
+    What follows a label, as in sub-01_ses-1 or 01_FA.nii, is dropped unless it tells two apart.
+    """
+    names = {word: _name_in(word) for word in words}
+    stems = {word: bare_label(IMAGE_EXTENSION.sub("", name)) for word, name in names.items()}
+    tails = {stem.partition("_")[2] for stem in stems.values()}
+
+    def shortened(word: str) -> str:
+        head, _, tail = stems[word].partition("_")
+        is_decorated = stems[word] != word.strip()
+        is_no_part_of_label = re.match(r"[a-z]+-", tail) or (len(tails) == 1 and len(stems) > 1)
+        return head if head and is_decorated and is_no_part_of_label else stems[word]
+
+    short = {word: shortened(word) for word in stems}
+    return short if len(set(short.values())) == len(set(stems.values())) else stems
+
+
+def _name_in(word: str) -> str:
+    """The part of a path that names the participant."""
+    parts = [part for part in re.split(r"[/\\]", word.strip()) if part]
+    if len(parts) > 1 or IMAGE_EXTENSION.search(word):
+        if bids_names := re.findall(r"sub-[^/\\]+", word):
+            return str(bids_names[-1])
+        if IMAGE_EXTENSION.search(word) or word.endswith("/"):
+            return parts[-1]
+    return word
 
 
 def loose_key(label: str) -> str:
@@ -56,6 +89,24 @@ def unify_labels(sources: Mapping[str, Collection[str]]) -> dict[str, str]:
                 )
         unified |= {label: label for label in every}
     return unified
+
+
+def lookalikes(sources: Collection[Collection[str]]) -> list[tuple[str, str]]:
+    """Pairs of labels that count as two participants, and look like one: CON01 and con_1."""
+
+    def plain(label: str) -> str:
+        text = re.sub(r"^sub|_ses-.*|_t1w?$|[\W_]", "", label.lower())
+        return re.sub(r"(?<!\d)0+(?=\d)", "", text)
+
+    alike = defaultdict(list)
+    for label in sorted(set().union(*sources)):
+        alike[plain(label)].append(label)
+    return [
+        (one, other)
+        for labels in alike.values()
+        for one, other in combinations(labels, 2)
+        if "_ses-" in one + other or not any(one in own and other in own for own in sources)
+    ]
 
 
 def match_labels(wanted: Collection[str], known: Collection[str], source: str) -> dict[str, str]:

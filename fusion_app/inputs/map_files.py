@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,8 @@ from fusion_app.inputs.images import (
 )
 from fusion_app.inputs.spaces import CiftiSpace, ColumnSpace, Space, SurfaceSpace, VolumeSpace
 from fusion_app.inputs.spaces.surface import GIFTI_STRUCTURES
+
+FSAVERAGE_SIZES = (642, 2_562, 10_242, 40_962, 163_842)
 
 
 @dataclass(frozen=True)
@@ -78,12 +81,17 @@ def _volume_file(path: Path, image: Any) -> MapFile:
     proxy = image.dataobj
     n_maps = math.prod(map(int, image.shape[3:]))
     space: Space
-    if tuple(image.shape[1:3]) == (1, 1) and isinstance(image, nib.MGHImage):
-        # FreeSurfer stores a value for each vertex as a volume of one line.
-        space, as_row = SurfaceSpace(int(image.shape[0]), side_in_name(path), "mgh"), np.ravel
+    as_row: Callable[[Array], Array]
+    is_mgh, n_places = isinstance(image, nib.MGHImage), math.prod(map(int, image.shape[:3]))
+    # FreeSurfer stores a value for each vertex as a volume of one line, or folded into a few.
+    if (is_mgh and tuple(image.shape[1:3]) == (1, 1)) or (
+        tuple(image.shape[1:2]) == (1,) and n_places in FSAVERAGE_SIZES
+    ):
+        space = SurfaceSpace(n_places, side_in_name(path), "mgh" if is_mgh else "gifti")
+        as_row = partial(np.ravel, order="F")
     elif np.isfinite(image.affine).all() and np.linalg.matrix_rank(image.affine[:3, :3]) == 3:
         space = volume = VolumeSpace.of_image(image)
-        as_row = volume.row_of  # type: ignore[assignment]
+        as_row = volume.row_of
     else:
         raise BadDataError(path, "its affine does not place the voxels in space.", COPY_AGAIN)
 

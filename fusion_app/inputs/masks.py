@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+from scipy import ndimage
 
 from fusion_app.compute.arrays import Mask
 from fusion_app.errors import BadDataError
@@ -37,8 +38,16 @@ def read_mask(path: Path, space: Space) -> Mask:
     return inside
 
 
+def is_thin(mask: Mask, space: VolumeSpace) -> bool:
+    """Whether the mask is about one voxel thick, as a skeleton is."""
+    if min(space.shape) < 10:
+        return False
+    interior = ndimage.binary_erosion(mask.reshape(space.shape), border_value=1)
+    return bool(interior.sum() < 0.1 * mask.sum())
+
+
 def _on_grid(inside: Mask, source: VolumeSpace, target: VolumeSpace) -> Mask:
-    """Half of a voxel suffices, so that a thin skeleton survives a coarser grid."""
+    """A coarser voxel has to be half inside, or a tenth for a skeleton, which fills none."""
     if np.all(target.voxel_size < 1.5 * source.voxel_size):
         return resample(inside.astype(np.float32), source, target, nearest=True) > 0
-    return share_inside(inside, source, target) > 0.49
+    return share_inside(inside, source, target) > (0.095 if is_thin(inside, source) else 0.49)

@@ -4,12 +4,12 @@ import glob
 import re
 from pathlib import Path
 
-from fusion_app.inputs.labels import bare_label
+from fusion_app.inputs.labels import labels_in
 
 SUBJECT = "{subject}"
 WILDCARDS = {"**/": "(?:.*/)?", "*": "[^/]*?", "?": "[^/]"}
-# A BIDS label first. Failing that, any text, as in 002_S_0295 or sub-01.
-LABEL_EXPRESSIONS = ("[A-Za-z0-9]+", "[^/]+")
+# A BIDS label first. Failing that, any text, as in 002_S_0295.
+LABEL_EXPRESSIONS = ("(?:sub-)?[A-Za-z0-9]+", "[^/]+")
 
 
 def _expression(pattern: str, label: str) -> re.Pattern[str]:
@@ -29,17 +29,20 @@ def match_pattern(pattern: str, base: Path) -> list[tuple[str, Path]]:
     pattern = Path(pattern).expanduser().as_posix()
     wildcard = re.sub(r"\*?(\{subject\}\*?)+", "*", pattern)
     expressions = [_expression(pattern, label) for label in LABEL_EXPRESSIONS]
-    found = []
+    words = {}
     # pathlib's glob takes no absolute pattern, and drops links that are not fetched yet.
     for name in sorted(glob.glob(wildcard, root_dir=base, recursive=True)):  # noqa: PTH207
         matches = (expression.fullmatch(Path(name).as_posix()) for expression in expressions)
         match = next(filter(None, matches), None)
         if match and not (base / name).is_dir() and not name.endswith((".json", ".mat")):
-            found.append((bare_label(match["subject"]), base / name))
-    paths = {path for _, path in found}
+            words[base / name] = match["subject"]
+    if not words and "[" in pattern.replace("[[]", ""):
+        # The brackets may belong to a folder's name.
+        return match_pattern(re.sub(r"\[(?!\[\])|\[\[\]", "[[]", pattern), base)
+    labels = labels_in(words.values())
     # Both halves of an Analyze pair may match, and they are one image.
     return [
-        (label, path)
-        for label, path in found
-        if ".hdr" not in path.name or path.with_name(path.name.replace(".hdr", ".img")) not in paths
+        (labels[word], path)
+        for path, word in words.items()
+        if ".hdr" not in path.name or path.with_name(path.name.replace(".hdr", ".img")) not in words
     ]

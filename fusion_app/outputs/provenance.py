@@ -28,13 +28,17 @@ def _is_ours(description: Path) -> bool:
 def check_output_dir(output_dir: Path, bids_dir: Path) -> None:
     """Refuse a folder in which the app would overwrite what it did not write."""
     description = output_dir / "dataset_description.json"
+    remedy = f"Give a folder of its own, such as {bids_dir / 'derivatives' / APP_NAME}."
+    if output_dir.resolve() == (bids_dir / "derivatives").resolve():
+        cause = "this folder is for other pipelines' results too, and OUTPUT_DIR is never searched."
+        raise CannotWriteError(output_dir, cause, remedy)
     if output_dir.resolve() == bids_dir.resolve() or (
         description.is_file() and not _is_ours(description)
     ):
         raise CannotWriteError(
             output_dir,
             "this folder holds another data set, whose files would be overwritten.",
-            f"Give a folder of its own, such as {bids_dir / 'derivatives' / APP_NAME}.",
+            remedy,
         )
 
 

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import combinations
 
 from fusion_app.compute.arrays import Mask
-from fusion_app.errors import BadDataError, NothingMatchesError, listing
+from fusion_app.errors import BadDataError, FusionError, NothingMatchesError, listing
 from fusion_app.inputs.dataset import Dataset
-from fusion_app.inputs.labels import participant_ids, unify_labels
+from fusion_app.inputs.labels import lookalikes, participant_ids, unify_labels
 from fusion_app.inputs.maps.grids import group_space
 from fusion_app.inputs.maps.sources import Source, find_source
 from fusion_app.inputs.masks import read_mask
@@ -40,11 +41,15 @@ class GroupSources:
 
 @dataclass(frozen=True)
 class Cohort:
-    """The participants in order, their scans, and who was left out and why."""
+    """The participants in order, their scans, and who was left out and why.
+
+    `absences` holds, for each modality that none of them has, the error that says why.
+    """
 
     labels: Sequence[str]
     groups: Sequence[GroupSources]
     left_out: Mapping[str, str] = field(default_factory=dict)
+    absences: Sequence[FusionError] = ()
 
     def sources(self) -> Iterator[tuple[GroupSources, Source]]:
         return ((group, source) for group in self.groups for source in group.sources)
@@ -115,7 +120,25 @@ def find_sources(
         scans = {unified[label]: scan for label, scan in source.scans.items()}
         return replace(source, scans={label: scans[label] for label in labels if label in scans})
 
-    return labels, [list(map(relabelled, sources)) for sources in found]
+    found = [list(map(relabelled, sources)) for sources in found]
+    _warn_of_mix_ups([source for sources in found for source in sources], notices)
+    return labels, found
+
+
+def _warn_of_mix_ups(sources: Sequence[Source], notices: Notices) -> None:
+    if pairs := lookalikes([source.scans.keys() for source in sources]):
+        cases = listing((" and ".join(participant_ids(pair)) for pair in pairs), 5)
+        notices.warn(
+            f"These labels count as two participants, but may be one person: {cases}. "
+            "If so, spell each the same way everywhere."
+        )
+    for one, other in combinations(sources, 2):
+        shared = one.scans.keys() & other.scans.keys()
+        if any(one.scans[label].is_same(other.scans[label]) for label in shared):
+            notices.warn(
+                f"{one.name} and {other.name} read the same data, so they will seem to share "
+                "components. Check their sources in the spec."
+            )
 
 
 def find_cohort(groups: Sequence[Group], dataset: Dataset, notices: Notices) -> Cohort:
@@ -130,7 +153,8 @@ def find_cohort(groups: Sequence[Group], dataset: Dataset, notices: Notices) -> 
         mask = read_mask(dataset.resolve(group.mask, key), space) if group.mask else None
         partly = GroupSources(group, sources, space, mask)
         placed.append(replace(partly, surfaces=_surfaces(partly, dataset)))
-    return Cohort(labels, placed)
+    absences = [source.absence for sources in found for source in sources if source.absence]
+    return Cohort(labels, placed, absences=absences)
 
 
 def _surfaces(group: GroupSources, dataset: Dataset) -> list[Surface]:
@@ -145,6 +169,8 @@ def _surfaces(group: GroupSources, dataset: Dataset) -> list[Surface]:
 
 def require_linked(cohort: Cohort, groups: Sequence[Group]) -> None:
     """Refuse modalities without scans, or whose participants have nothing to do with the rest."""
+    for absence in cohort.absences:
+        raise absence
     sources = {source.name: source for _, source in cohort.sources()}
     for name in (modality.name for group in groups for modality in group.modalities):
         if name not in sources or not sources[name].scans:

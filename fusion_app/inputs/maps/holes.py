@@ -13,9 +13,13 @@ from fusion_app.inputs.maps.survey import Survey
 from fusion_app.inputs.resampling import smooth
 from fusion_app.inputs.spaces import MaskedSpace, VolumeSpace
 
-# In a tissue map, zero is a value, unless nearly everyone else has tissue there, and this many
+# In a tissue map, zero is a value, unless this share of people has tissue there, and this many
 # standard deviations of it.
-TISSUE_SHARE, TISSUE_DEVIATIONS = 0.95, 5.0
+TISSUE_SHARE, TISSUE_DEVIATIONS = 0.8, 5.0
+# Where less of the mask is so, the maps are sparse, as those of lesions are, and have no holes.
+MIN_SHARED_TISSUE = 0.25
+# A sharp segmentation is zero in a sulcus that others lack, over at most this share of the mask.
+LARGEST_SULCUS = 0.005
 MOSTLY = 0.5
 
 
@@ -45,7 +49,8 @@ class HoleFiller:
         certain = np.ones(len(mean), bool)
         if is_tissue:
             variance = survey.covered_squares[mask] / count - (total / count) ** 2
-            coverage = coverage * survey.covered_by(TISSUE_SHARE)[mask]
+            shared = survey.covered_by(TISSUE_SHARE)[mask]
+            coverage = coverage * (shared & (shared.mean() >= MIN_SHARED_TISSUE))
             certain = (total / count) ** 2 > TISSUE_DEVIATIONS**2 * variance
         return cls(mean.astype(np.float32), coverage, certain)
 
@@ -57,12 +62,14 @@ class HoleFiller:
         lacking = np.maximum(self.coverage.astype(np.float32) - coverage, 0)
         lacking /= np.maximum(self.coverage, 1)
         holes = lacking > MOSTLY
-        if not (holes & self.certain).any():
+        # The more places have zeros in many people, the larger a patch of zeros can be anatomy.
+        least = min(LARGEST_SULCUS * masked.size, int(np.count_nonzero(self.coverage == 0)))
+        if np.count_nonzero(holes & self.certain) <= least:
             return values, 0
         repair = lacking * self.mean
         if isinstance(space := masked.space, VolumeSpace):
-            if not self.certain.all():
-                holes, with_rims = _reaching(self.certain, holes, masked, space)
+            if least or not self.certain.all():
+                holes, with_rims = _large_holes(self.certain, holes, least, masked, space)
                 repair *= with_rims
             # Smoothing has bled the hole's zeros outwards, so its repair spreads the same way.
             repair = smooth(masked.unmask(repair), space, smoothing_fwhm or 0)[masked.mask]
@@ -76,11 +83,13 @@ class HoleFiller:
         return cls(**arrays)
 
 
-def _reaching(
-    seeds: Mask, holes: Mask, masked: MaskedSpace, space: VolumeSpace
+def _large_holes(
+    certain: Mask, holes: Mask, least: float, masked: MaskedSpace, space: VolumeSpace
 ) -> tuple[Mask, Mask]:
-    """The holes that reach a seed, alone and with the voxels that resampling left partly empty."""
-    start, within = (masked.unmask(row).reshape(space.shape) > 0 for row in (holes & seeds, holes))
-    found = ndimage.binary_propagation(start, mask=within)
+    """The holes with over `least` certain voxels, alone and with their partly empty rims."""
+    within = masked.unmask(holes).reshape(space.shape) > 0
+    regions, n_regions = ndimage.label(within)
+    sizes = np.bincount(regions.ravel()[masked.mask][holes & certain], minlength=n_regions + 1)
+    found = (sizes > least)[regions]
     with_rims = found | (ndimage.maximum_filter(found, 3) & ~within)
     return found.ravel()[masked.mask], with_rims.ravel()[masked.mask]

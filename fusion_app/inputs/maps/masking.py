@@ -10,7 +10,9 @@ from scipy import ndimage
 from fusion_app.compute.arrays import Array, Mask
 from fusion_app.errors import BadDataError
 from fusion_app.inputs.maps.cohort import GroupSources
+from fusion_app.inputs.maps.sources import Source
 from fusion_app.inputs.maps.survey import Survey
+from fusion_app.inputs.masks import is_thin
 from fusion_app.inputs.resampling import mni_brain
 from fusion_app.inputs.spaces import ColumnSpace, VolumeSpace
 from fusion_app.notices import Notices
@@ -35,13 +37,6 @@ def _peak(mean: Array) -> float:
     return float(np.percentile(positive, 99.5)) if positive.size else 0.0
 
 
-def _is_thin(mask: Mask, space: VolumeSpace) -> bool:
-    if min(space.shape) < 10:
-        return False
-    interior = ndimage.binary_erosion(mask.reshape(space.shape), border_value=1)
-    return bool(interior.sum() < 0.1 * mask.sum())
-
-
 def _looks_like_tissue(survey: Survey, *, named_so: bool) -> bool:
     mean = survey.mean
     if named_so:
@@ -52,20 +47,29 @@ def _looks_like_tissue(survey: Survey, *, named_so: bool) -> bool:
     )
 
 
+def _names(source: Source) -> str:
+    """The modality's name and a file's, without its label: sub-CON01 holds no contrast."""
+    label, scan = next(iter(source.scans.items()))
+    file = re.sub(rf"(?<![A-Za-z0-9]){re.escape(label)}(?![A-Za-z0-9])", "", scan.file.path.name)
+    return f"{source.name} {file}".lower()
+
+
 def recognise_kind(group: GroupSources, surveys: Sequence[Survey]) -> MapKind:
     """From the files' names where they tell, and else from the values."""
-    files = (next(iter(source.scans.values())).file.path.name for source in group.sources)
-    names = " ".join([*files, *(source.name for source in group.sources)]).lower()
     if not isinstance(group.space, VolumeSpace):
         return "other"
-    if "skeleton" in names or _is_thin(surveys[0].covered_by(IMAGE_SHARE), group.space):
+    names = " ".join(map(_names, group.sources))
+    is_signed = all(survey.lowest < 0 for survey in surveys)
+    named_tissue = bool(TISSUE_NAMES.search(names))
+    if "skeleton" in names:
         return "skeleton"
-    if CONTRAST_NAMES.search(names):
+    if CONTRAST_NAMES.search(names) and (is_signed or not named_tissue):
         return "contrast"
-    named_so = bool(TISSUE_NAMES.search(names))
-    if all(_looks_like_tissue(survey, named_so=named_so) for survey in surveys):
+    if not named_tissue and is_thin(surveys[0].covered_by(IMAGE_SHARE), group.space):
+        return "skeleton"
+    if all(_looks_like_tissue(survey, named_so=named_tissue) for survey in surveys):
         return "tissue"
-    return "contrast" if all(survey.lowest < 0 for survey in surveys) else "other"
+    return "contrast" if is_signed else "other"
 
 
 def choose_mask(group: GroupSources, surveys: Sequence[Survey], notices: Notices) -> ChosenMask:

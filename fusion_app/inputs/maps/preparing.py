@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusion_app.compute.arrays import Array
+from fusion_app.compute.arrays import Array, Mask
 from fusion_app.compute.threads import map_in_order
 from fusion_app.inputs.cache import CacheEntry, digest
 from fusion_app.inputs.maps.sources import Scan, Source
@@ -15,6 +15,7 @@ from fusion_app.inputs.resampling import antialiasing_fwhm, resample, share_insi
 from fusion_app.inputs.spaces import ColumnSpace, Space, VolumeSpace
 
 FULL_COVERAGE = 255
+MIN_MAP_SIZE = 10
 
 
 class Prepared(NamedTuple):
@@ -40,6 +41,15 @@ def _faint_share(row: Array) -> float:
     positive = row[(row > 0) & (row < np.inf)]
     sample = positive[:: len(positive) // 20_000 + 1]
     return float(np.mean(sample < 0.1 * np.percentile(sample, 99.5))) if sample.size else 0.0
+
+
+def _has_data(row: Array, space: Space) -> Mask:
+    """Zero is a value in tables and arrays, but a whole map of zeros marks a missing one."""
+    known: Mask = np.isfinite(row)
+    if not isinstance(space, ColumnSpace):
+        return np.asarray(known & (row != 0))
+    is_map = not space.names and space.size >= MIN_MAP_SIZE
+    return known & bool(row[known].any() or not is_map)
 
 
 @dataclass(frozen=True)
@@ -98,7 +108,7 @@ class Preparer:
 
     def _transform(self, row: Array, source: Space) -> tuple[Array, Array]:
         values = np.where(np.isfinite(row), row, np.float32(0))
-        covered = np.isfinite(row) if isinstance(source, ColumnSpace) else values != 0
+        covered = _has_data(row, source)
         if isinstance(source, VolumeSpace) and isinstance(self.space, VolumeSpace):
             needed = antialiasing_fwhm(source, self.space)
             values = smooth(values, source, np.maximum(needed, self.smoothing_fwhm or 0))

@@ -31,6 +31,14 @@ class Proposal:
             for finds in members.values()
         ]
 
+    def caveats(self) -> list[str]:
+        return [
+            f"The {find.name} maps name no space. They share a grid, so they are taken as "
+            "registered to a template. Check that they are."
+            for find in self.chosen
+            if find.is_assumed_registered
+        ]
+
     def verdict(self, find: Found) -> str:
         if any(find is chosen for chosen in self.chosen):
             return "used, once its order is given" if "stack" in find.source else "used"

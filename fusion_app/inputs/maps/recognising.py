@@ -1,7 +1,8 @@
 """The maps of well-known pipelines, recognised without a spec."""
 
+import glob
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -23,8 +24,11 @@ STATISTICS_BY_PREFERENCE = ("effect", "z", "t", None)
 # Within one modality these may differ between participants, as long as each has one file.
 INCIDENTAL = ("session", "run", "acquisition", "direction")
 HEADERS_SAMPLED = 5
+USUALLY_REGISTERED = ("vbm", "contrast")
+LAST_RESORT = 2
 OWN_SPACE = "in each person's own space, so never fused"
-UNREAD = "not fetched or not readable, and the name alone does not tell whether it can be fused"
+UNREAD = "not fetched or not readable"
+UNREAD_MAPS = f"{UNREAD}, and by their names in each person's own space"
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,8 @@ class Found:
         Finds with the same value share a grid, and go into one group.
     unusable : str or None
         Why they cannot be used.
+    is_assumed_registered : bool
+        Their pipeline works in each person's own space, and only their one grid says otherwise.
     """
 
     name: str
@@ -52,6 +58,7 @@ class Found:
     rank: int = 0
     tensor: str | None = None
     unusable: str | None = None
+    is_assumed_registered: bool = False
 
 
 def recognise(dataset: Dataset) -> list[Found]:
@@ -136,45 +143,65 @@ def _query_for(family: Sequence[BidsFile], among: Sequence[BidsFile]) -> dict[st
     return query
 
 
+def _only_tasks(maps: Sequence[BidsFile]) -> dict[str, dict[str, str]]:
+    """The task of each contrast that has but one. FitLins may name it only in the runs' maps."""
+    tasks = defaultdict(set)
+    for file in maps:
+        if {"contrast", "task"} <= file.entities.keys():
+            tasks[file.entities["contrast"]].add(file.entities["task"])
+    return {contrast: {"task": min(own)} for contrast, own in tasks.items() if len(own) == 1}
+
+
 def _bids_maps(dataset: Dataset, images: Sequence[BidsFile]) -> Iterator[Found]:
     maps = [file for file in images if file.path.name[:4] == "sub-" and _measure(file.entities)]
     native = {file.path for file in native_twins(maps, maps)}
+    tasks = _only_tasks(maps)
     for family in _families(maps):
         first = family[0]
-        kind, name, rank = _measure(first.entities) or ("", "", 0)
+        implied = tasks.get(first.entities.get("contrast", ""), {})
+        kind, name, rank = _measure({**implied, **first.entities}) or ("", "", 0)
         space = first.entities.get("space")
         grids = _sampled_spaces(family)
         if space is not None:
             is_own = is_own_space(space)
         elif len(grids) > 1:
-            is_own = first.path in native or not any(map(grids[0].matches, grids[1:]))
+            commonest = max(sum(map(grid.matches, grids)) for grid in grids)
+            is_own = first.path in native or 2 * commonest <= len(grids)
         else:
-            is_own = first.path in native or kind not in ("vbm", "contrast")
+            is_own = first.path in native or kind not in USUALLY_REGISTERED
+        is_assumed = space is None and not is_own and kind not in USUALLY_REGISTERED
         is_unread = is_own and space is None and not grids and first.path not in native
-        grid = grids[0].describe() if grids else first.entities.get("res")
+        usual = max(grids, key=lambda each: sum(map(each.matches, grids)), default=None)
+        grid = usual.describe() if usual else first.entities.get("res")
         yield Found(
             name,
-            {"query": _query_for(family, maps)},
+            {"query": _query_for(family, images)},
             space or ("native" if is_own else "not named"),
             len(family),
-            rank,
+            rank + LAST_RESORT * is_assumed,
             tensor=f"{space} {grid}" if kind == "diffusion" else None,
-            unusable=UNREAD if is_unread else OWN_SPACE if is_own else None,
+            unusable=UNREAD_MAPS if is_unread else OWN_SPACE if is_own else None,
+            is_assumed_registered=is_assumed,
         )
 
 
 def _prefixed_grey_matter(dataset: Dataset, images: Sequence[BidsFile]) -> Iterator[Found]:
     """CAT12's and FSL-VBM's modulated maps, whose names are not BIDS names."""
-    patterns: dict[str, int] = defaultdict(int)
+    patterns: dict[str, list[tuple[str, str]]] = defaultdict(list)
     for file in images:
         named = re.match(r"mwp1sub-([A-Za-z0-9]+)", file.path.name) or re.match(
             r"sub-([A-Za-z0-9]+).*_GM_to_template_GM_mod\.", file.path.name
         )
         if named:
             label = rf"sub-{named[1]}(?![A-Za-z0-9])"
-            patterns[re.sub(label, "sub-{subject}", dataset.shown(file.path))] += 1
-    for pattern, count in patterns.items():
-        yield Found("gm", {"pattern": pattern}, "template", count)
+            exact = re.sub(label, "sub-{subject}", glob.escape(dataset.shown(file.path)))
+            patterns[re.sub(r"(?<=[_/])ses-[A-Za-z0-9]+", "ses-*", exact)].append((named[1], exact))
+    for any_session, files in patterns.items():
+        counts = Counter(exact for _, exact in files)
+        if len(counts) > 1 and len(dict(files)) == len(files):  # Each has one session, of any name.
+            counts = Counter({any_session: len(files)})
+        for pattern, count in counts.items():
+            yield Found("gm", {"pattern": pattern}, "template", count)
 
 
 def _fsl_stacks(dataset: Dataset, images: Sequence[BidsFile]) -> Iterator[Found]:

@@ -6,8 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from fusion_app.compute.arrays import Array
+from fusion_app.compute.arrays import Array, Mask
 from fusion_app.errors import BadDataError, counted, listing
+from fusion_app.inputs.labels import labels_in
 from fusion_app.inputs.map_files import MapFile
 from fusion_app.inputs.spaces import ColumnSpace
 from fusion_app.inputs.spaces.columns import region_names
@@ -22,6 +23,7 @@ TOTALS = re.compile(
     r"(?:$|[_.\s-])",
     re.IGNORECASE,
 )
+MIN_COLUMNS_FOR_BLANK = 3
 
 
 def open_table(
@@ -36,7 +38,7 @@ def open_table(
     Columns that stand for the same regions as `like` are put in its order.
     """
     table = read_table(path)
-    rows = table.rows_by_label(id_column)
+    rows = _rows(table, id_column)
     if columns:
         names = list(dict.fromkeys(map(table.column_name, columns)))
     else:
@@ -45,11 +47,29 @@ def open_table(
     if like and len(regions) == len(names) and regions.keys() == set(region_names(like.names)):
         names = [regions[region] for region in region_names(like.names)]
     values = np.column_stack([table.numbers(name) for name in names]).astype(np.float32)
+    values[_failed_rows(values)] = np.nan
 
     def read(indices: Sequence[int]) -> Iterator[Array]:
         return iter(values[list(indices)])
 
     return MapFile(path, ColumnSpace(len(names), tuple(names)), len(values), read), rows
+
+
+def _rows(table: Table, id_column: str | None) -> dict[str, int]:
+    """FreeSurfer labels each row with its folder, which may be sub-01_ses-1 or a path."""
+    cells, rows = table.columns[table.id_column(id_column)], table.rows_by_label(id_column)
+    labels = labels_in(cells[row] for row in rows.values())
+    relabelled = {labels[cells[row]]: row for row in rows.values()}
+    return relabelled if len(relabelled) == len(rows) else rows
+
+
+def _failed_rows(values: Array) -> Mask:
+    """Rows of zeros mark a failure where nobody else has zeros, and are scores otherwise."""
+    empty = np.asarray(~np.nan_to_num(values).any(axis=1))
+    never_zero = (values[~empty] != 0).all(axis=0)
+    return np.asarray(
+        empty & (values.shape[1] >= MIN_COLUMNS_FOR_BLANK and never_zero.mean() > 0.5)
+    )
 
 
 def _measures(table: Table, id_column: str, notices: Notices) -> list[str]:

@@ -18,7 +18,7 @@ from fusion_app.errors import (
 from fusion_app.files import read_text
 from fusion_app.inputs.dataset import Dataset
 from fusion_app.inputs.entities import BidsFile, entity_values, parse_entities, shared_entities
-from fusion_app.inputs.labels import bare_label
+from fusion_app.inputs.labels import IMAGE_EXTENSION, labels_in
 from fusion_app.inputs.map_files import MapFile, open_maps
 from fusion_app.inputs.maps.regional import open_table
 from fusion_app.inputs.spaces import ColumnSpace
@@ -30,6 +30,10 @@ from fusion_app.spec.linked_ica import Modality
 # Files that differ in one of these measure different things, or different places.
 DEFINING_ENTITIES = ("space", "hemi", "param", "label", "contrast", "stat", "model", "task")
 TEXT_EXTENSIONS = (".tsv", ".csv", ".txt")
+# What {subject} matches in mean_FA.nii.gz and its like, which pipelines put beside the scans.
+NOT_LABELS = re.compile(
+    r"(all|mean|average|avg|median|std|group|template|(brain)?mask)(_.*)?", re.I
+)
 
 
 class Scan(NamedTuple):
@@ -37,6 +41,12 @@ class Scan(NamedTuple):
 
     file: MapFile
     position: int = 0
+
+    def is_same(self, other: "Scan") -> bool:
+        """Two tables' worth of columns may come from one file."""
+        same_map = (self.file.path, self.position) == (other.file.path, other.position)
+        names = (getattr(scan.file.space, "names", None) for scan in (self, other))
+        return same_map and len(set(names)) == 1
 
 
 @dataclass(frozen=True)
@@ -89,7 +99,7 @@ def modality_files(
 ) -> list[BidsFile]:
     """Each participant's file under a query or pattern, checked by its name and not opened."""
     key = modality_key(modality.name)
-    files = _matching_files(modality, (modality.name, group), dataset)
+    files = _matching_files(modality, (modality.name, group), dataset, notices)
     require_standard_space(files, key)
     _require_one_each(files, key, is_query=modality.query is not None)
     _require_one_measure(files, key, notices, is_query=modality.query is not None)
@@ -98,11 +108,18 @@ def modality_files(
     return files
 
 
-def _matching_files(modality: Modality, names: Sequence[str], dataset: Dataset) -> list[BidsFile]:
+def _matching_files(
+    modality: Modality, names: Sequence[str], dataset: Dataset, notices: Notices
+) -> list[BidsFile]:
     key = modality_key(modality.name)
     if modality.pattern:
         files = dataset.glob(modality.pattern, key, names)
         files = [file for file in files if dataset.filters.may_want(file.subject)]
+        strays = [file for file in files if NOT_LABELS.fullmatch(file.subject)]
+        if 0 < 2 * len(strays) < len(files):
+            shown = listing(file.path.name for file in strays)
+            notices.note(f"{modality.name}: left out {shown}, as no participant's.")
+            files = [file for file in files if file not in strays]
         if not files:
             remedy = "Check --participant-label."
             raise NothingMatchesError(key, "it has no file of these participants.", remedy)
@@ -170,7 +187,8 @@ def _stack_source(path: Path, modality: Modality, dataset: Dataset) -> Source:
         order, labels = str(listed), read_order(listed)
     else:
         order = f'"subjects" of {key}'
-        labels = [bare_label(str(label)) for label in modality.subjects or []]
+        words = list(map(str, modality.subjects or []))
+        labels = list(map(labels_in(words).__getitem__, words))
     if repeated := [label for label, count in Counter(labels).items() if count > 1]:
         remedy = "List each participant once, in the order of the stack."
         raise BadDataError(order, f"it lists {listing(repeated)} more than once.", remedy)
@@ -192,8 +210,11 @@ def read_order(path: Path) -> list[str]:
     cells = [[cell.strip('"') for cell in re.split(r"[\s,;]+", line) if cell] for line in lines]
     if any(ID_NAMES.fullmatch(cell) for row in cells[:10] for cell in row):
         table = read_table(path)
-        rows = sorted((row, label) for label, own in table.labelled_rows().items() for row in own)
-        words = [label for _, label in rows]
+        rows = sorted(row for own in table.labelled_rows().values() for row in own)
+        column = table.columns[table.id_column(None)]
+        words = [column[row] for row in rows]
+    elif len(lines) > 1 and all("/" in line and IMAGE_EXTENSION.search(line) for line in lines):
+        words = lines  # Paths may hold spaces.
     elif len(cells) == 1 or all(len(row) == 1 for row in cells):
         words = [cell for row in cells for cell in row]
     else:
@@ -202,9 +223,5 @@ def read_order(path: Path) -> list[str]:
             "it is neither a list with one label on each line, nor a table of participants.",
             "Write one label on each line, or head the column of labels with participant_id.",
         )
-    return [_label_in(word) for word in words]
-
-
-def _label_in(word: str) -> str:
-    in_file_name = re.search(r"sub-([A-Za-z0-9]+)(?:_[^/]*)?\.(?:nii|img|mg[hz])", word)
-    return in_file_name[1] if in_file_name else bare_label(word)
+    labels = labels_in(words)
+    return [labels[word] for word in words]

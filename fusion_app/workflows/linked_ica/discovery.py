@@ -1,5 +1,6 @@
 """A spec from what the data set holds."""
 
+import shlex
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -38,6 +39,8 @@ def with_groups(run: Run, spec: LinkedIcaSpec) -> tuple[LinkedIcaSpec, Sequence[
     for find in proposal.found:
         if find.unusable and find.name not in (chosen.name for chosen in proposal.chosen):
             run.notices.note(f"Not used: {describe_source(find)} ({find.unusable}).")
+    for caveat in proposal.caveats():
+        run.notices.warn(caveat)
     groups = [Group.model_validate(group) for group in proposal.groups()]
     return spec.model_copy(update={"groups": groups}), groups
 
@@ -54,9 +57,14 @@ def init(dataset: Dataset, path: Path, *, overwrite: bool) -> list[str]:
     with replacing(path) as draft:
         draft.write_text(json_text(content))
     questions = [f"\nTo decide: {question}" for question in proposal.questions]
+    command = ["fusion-app", str(dataset.root), "OUTPUT_DIR", "group", "--spec", str(path)]
+    if dataset.derivatives:
+        command += ["--derivatives", *(f"{name}={at}" for name, at in dataset.derivatives.items())]
+    command += ["--skip-bids-validation"] * (not dataset.validate)
     return [
         *_table(proposal),
+        *(f"\nWarning: {caveat}" for caveat in proposal.caveats()),
         *questions,
         f"\nWrote {path}. Edit it, then run:",
-        f"  fusion-app {dataset.root} OUTPUT_DIR group --spec {path}",
+        f"  {shlex.join(command)}",
     ]

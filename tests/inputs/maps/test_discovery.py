@@ -140,3 +140,43 @@ def test_queries_read_as_people_write_them(tmp_path):
     assert found({"subject": []}) == []
     assert found({}, sessions=["ses-pre"]) == ["02", "pre"]
     assert found({}, by_name={"gm": {"session": "post"}, "t2w": {"run": 9}}) == ["post"]
+
+
+def test_cat12_with_a_session_of_each_persons_own(study):
+    for label, volume in zip(study.labels, study.volumes["fa"], strict=True):
+        sub, ses = f"sub-{label}", f"ses-2021{label}x"
+        name = f"derivatives/cat [12]/{sub}/{ses}/mri/mwp1{sub}_{ses}_T1w.nii"
+        save_image(study.root / name, volume, AFFINE)
+    said, _, spec = init(study.root)
+    assert "To decide" not in said
+    np.testing.assert_array_equal(
+        assemble(study.root, spec).groups[1].modalities[0].values, study.rows()
+    )
+
+
+def test_fitlins_levels_are_one_contrast_though_only_the_run_names_its_task(study):
+    for label, volume in zip(study.labels, study.volumes["fa"], strict=True):
+        for node, entities in (("run", f"_task-see_run-1_space-{SPACE}"), ("subject", "")):
+            name = f"sub-{label}/sub-{label}{entities}_contrast-faces_stat-effect_statmap.nii.gz"
+            save_image(study.root / f"derivatives/fitlins/node-{node}" / name, volume, AFFINE)
+    _, groups, _ = init(study.root)
+    assert sorted(map(sorted, groups)) == [["fa", "md"], ["seeFaces"]]
+    assert groups[1]["seeFaces"]["query"]["run"] is None
+
+
+def test_maps_without_a_space_are_judged_by_most_grids_and_with_a_warning(study, tmp_path):
+    root = tmp_path / "plain"
+    for label, volume in zip(study.labels, study.volumes["fa"], strict=True):
+        affine = AFFINE + np.eye(4, k=3) * (label == "01")
+        save_image(root / f"sub-{label}/sub-{label}_FA.nii.gz", volume, affine)
+    said, groups, _ = init(root)
+    assert list(groups[0]) == ["fa"]
+    assert "name no space" in said
+
+
+def test_a_tbss_stack_is_preferred_to_its_unregistered_inputs(study, tmp_path):
+    tbss = tmp_path / "plain/derivatives/tbss"
+    for label, volume in zip(study.labels, study.volumes["fa"], strict=True):
+        save_image(tbss / f"origdata/sub-{label}_FA.nii.gz", volume, AFFINE)
+    save_image(tbss / "stats/all_FA_skeletonised.nii.gz", np.ones((3, 3, 3, 12), "f4"), AFFINE)
+    assert "stack" in init(tmp_path / "plain")[1][0]["fa"]

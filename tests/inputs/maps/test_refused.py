@@ -194,3 +194,13 @@ def test_output_folders_that_cannot_or_must_not_be_written(study, tmp_path):
     description.write_text('{"Name": "dti"}')
     run_app(study.root, description.parent, spec=spec, expect=73)
     assert description.read_text() == '{"Name": "dti"}'
+
+
+def test_a_misspelt_query_is_explained_for_chosen_participants_too(study, refusal):
+    spec = spec_of()
+    spec["groups"].append({"name": "more", "modalities": [query("rd")]})
+    assert "fa, md" in refusal(18, "--participant-label", *study.labels[:6], spec=spec)
+
+
+def test_the_derivatives_folder_itself_is_no_output_folder(study):
+    assert "of its own" in run_app(study.root, study.root / "derivatives", expect=73).err
