@@ -65,14 +65,14 @@ fails() { ! "$@" >/dev/null 2>&1; }
 read -ra app <<<"$(configured '{{range .Config.Entrypoint}}{{.}} {{end}}')"
 version=$(cat version)
 megabytes=$(confined sh -c 'du -smx / 2>/dev/null | cut -f1')
-check "it takes $megabytes MB" test "$megabytes" -lt 950
+check "it takes $megabytes MiB, under 1 GB" test "$megabytes" -lt 950
 check "it has no compiler" fails confined sh -c 'command -v cc || command -v gcc || command -v clang'
 check "it is labelled" prints "$version" \
   configured '{{index .Config.Labels "org.opencontainers.image.version"}}'
 check "the data set is read-only" fails confined touch /data/probe
 check "the host's settings would break a plain Python" fails confined python -c "import numpy"
 check "the entry point ignores them" prints "fusion-app $version" confined "${app[@]}" --version
-check "so does fusion-tools" prints "{*}" confined fusion-tools schema
+check "so does fusion-tools" prints "fusion-app $version" confined fusion-tools --version
 check "it keeps to one CPU and $MEMORY_MB MB" prints "*n_threads=1, mem_mb=$MEMORY_MB,*" \
   confined python -I -c "from fusion_app.compute.resources import Resources; print(Resources())"
 
@@ -89,5 +89,7 @@ analyse() {
 for model in $models; do
   check "$model writes its report" analyse "$model"
 done
-check "the prebuilt kernels were loaded" grep -q '\[cache\] data loaded' "$work/linked-ica.log"
+if [[ $models == *linked-ica* ]]; then
+  check "the prebuilt kernels were loaded" grep -q '\[cache\] data loaded' "$work/linked-ica.log"
+fi
 echo "$passed passed, 0 failed"

@@ -59,7 +59,8 @@ def lasting_folder(first_choice: str = "") -> Path | None:
     places = [first_choice, _user_folder("XDG_CACHE_HOME", ".cache"), *_scratch_places()]
     for folder in (Path(place, name) for place in places if place):
         with suppress(OSError):
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            folder.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            folder.mkdir(mode=0o700, exist_ok=True)
             if not folder.is_symlink() and is_private(folder) and os.access(folder, os.W_OK):
                 return folder.resolve()
     return None

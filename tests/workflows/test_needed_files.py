@@ -111,3 +111,17 @@ def test_a_bold_model_lists_runs_masks_tables_and_sidecars(bold_clone):
     bold_clone.get(names)
     words = (bold_clone.root, bold_clone.output, "participant", "--participant-label", "02")
     assert "fetched" not in run_app(*words, spec=spec).err
+
+
+@pytest.mark.parametrize(
+    ("keys", "more"),
+    [
+        ({"model": "pica", "voxel_weights": "map.nii.gz"}, "map.nii.gz"),
+        ({"model": "group-ica", "tests": {"template": "map.nii.gz"}}, "map.nii.gz"),
+        ({"model": "group-ica", "group_by": "group"}, "participants.tsv"),
+    ],
+)
+def test_a_models_own_keys_add_their_files(bold_clone, keys, more):
+    (bold_clone.root / "map.nii.gz").symlink_to(".git/annex/objects/map")
+    plain = bold_clone.listed("--model", keys["model"])
+    assert more in set(bold_clone.listed(spec=keys)) - set(plain)
