@@ -15,7 +15,6 @@ from fusion_app.inputs.meshes import FSAVERAGE5
 from fusion_app.inputs.variables import participants_file, variable_files
 from fusion_app.spec.bold import BoldSpec
 from fusion_app.spec.common import Spec
-from fusion_app.spec.group_ica import GroupIcaSpec
 from fusion_app.spec.linked_ica import Group, LinkedIcaSpec, Modality
 from fusion_app.workflows.linked_ica.discovery import with_groups
 from fusion_app.workflows.run import Run
@@ -27,11 +26,9 @@ VARIABLE_KEYS = ("associations", "remove_confounds", "group_by")
 
 def list_files(run: Run, spec: Spec) -> list[str]:
     """Each path once, relative to BIDS_DIR where it lies there."""
-    dataset, given = run.dataset, vars(spec)
-    paths = [dataset.resolve(given[key], key) for key in FILE_KEYS if given.get(key)]
-    if isinstance(spec, GroupIcaSpec) and spec.tests.template:
-        paths.append(dataset.resolve(spec.tests.template, "tests.template"))
-    if any(map(given.get, VARIABLE_KEYS)):
+    dataset = run.dataset
+    paths = [dataset.resolve(name, key) for key in FILE_KEYS if (name := _value(spec, key))]
+    if any(_value(spec, key) for key in VARIABLE_KEYS):
         paths += variable_files(dataset)
     if isinstance(spec, BoldSpec):
         finder = CompanionFinder(dataset, spec.bold)
