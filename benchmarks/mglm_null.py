@@ -8,17 +8,24 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from nilearn.glm.first_level import compute_regressor
-from scipy import stats
+from scipy import linalg, stats
 
 from benchmarks.harness import Scoreboard
-from benchmarks.mglm_data import Task, audiovisual, haxby
+from benchmarks.mglm_data import Task, haxby
 from fusion_app import MixtureOfGLMs
+from fusion_app.models.mglm.design import make_design
+from fusion_app.models.mglm.geometry import make_geometry
+from fusion_app.models.mglm.search import run_search
+from fusion_app.models.mglm.series import standardise
 from fusion_app.simulate import mglm as simulate
+from fusion_app.stats.estimator import no_progress
 
 N_RUNS = 200
 N_VOLUMES = 120
-N_SHAMS = 60
+N_SHAMS = 120
+N_LAGS = 13
 SHAM_PERIODS = {"fast blocks": (16, 28), "slow blocks": (28, 50)}
 GRID, VOXEL_MM = (28, 34, 26), 4.5
 ALPHA = 0.05
@@ -49,35 +56,48 @@ def sham_regressor(style: str, n_volumes: int, t_r: float, rng: np.random.Genera
     return compute_regressor(condition, "glover", times)[0][:, 0]
 
 
+def with_free_response(task: Task, onsets: np.ndarray) -> Task:
+    """Add a column for each lag after the onsets, which fits a response of any shape."""
+    starts = np.isin(np.arange(len(task.data)), np.round(onsets / task.t_r))
+    lagged = linalg.toeplitz(starts, np.zeros(N_LAGS))
+    return task._replace(design=np.column_stack([task.design, lagged]))
+
+
 def sham_alarms(tasks: list[Task], style: str) -> int:
-    """Test a regressor of events that never happened, beside the true design."""
-    rng = np.random.default_rng(0)
+    """Test events that never happened, beside the true design. A cluster needs such an alarm."""
+    rng, geometry = np.random.default_rng(0), make_geometry(tasks[0].coords)
     alarms = 0
     for number in range(N_SHAMS):
         task = tasks[number % len(tasks)]
-        sham = np.concatenate([sham_regressor(style, n, task.t_r, rng) for n in task.run_lengths])
-        design = np.column_stack([sham, task.design])
-        model = MixtureOfGLMs().fit(task.data, design, task.coords, run_lengths=task.run_lengths)
-        alarms += model.n_clusters_ > 0
-    return alarms
+        sham = sham_regressor(style, len(task.data), task.t_r, rng)
+        design = make_design(np.column_stack([sham, task.design]), None, None, len(sham))
+        series, draws = standardise(task.data, design).series, np.random.default_rng(number)
+        search = run_search(series, design, geometry, ALPHA, draws, no_progress)
+        alarms += np.abs(search.z).max() > search.threshold(ALPHA)
+    return int(alarms)
 
 
 def score_shams(board: Scoreboard) -> None:
     default = Path(__file__).parents[2] / "shared" / "data"
-    root = Path(os.environ.get("FUSION_APP_TEST_DATA", default))
+    root = Path(os.environ.get("FUSION_APP_TEST_DATA", default)) / "haxby_1slice"
     if not root.is_dir():
         print(f"  No real data in {root}; set FUSION_APP_TEST_DATA.")
         return
-    slices = root / "haxby_1slice"
-    sets = {
-        "Haxby": [haxby(slices, range(run, run + 1)) for run in range(1, 13)],
-        "audio-visual": [audiovisual(root / "fsl_audiovisual")],
+    tasks = [haxby(root, range(run, run + 1)) for run in range(1, 13)]
+    # Every run has its blocks at the same times.
+    onsets = pd.read_csv(root / "run001" / "bold_events.tsv", sep="\t")["onset"].to_numpy()
+    rng = np.random.default_rng(0)
+    designs = {
+        "the canonical response": tasks,
+        "a free response": [with_free_response(task, onsets) for task in tasks],
+        "a free response at random times": [
+            with_free_response(task, rng.uniform(0, onsets.max(), len(onsets))) for task in tasks
+        ],
     }
-    for name, tasks in sets.items():
-        for style in ("events", *SHAM_PERIODS):
-            board.add(
-                f"{name}: sham {style} with a cluster, of {N_SHAMS}", sham_alarms(tasks, style)
-            )
+    for name, runs in designs.items():
+        for style in SHAM_PERIODS:
+            board.add(f"sham {style} beside {name}: alarms, of {N_SHAMS}", sham_alarms(runs, style))
+    board.add(f"sham events: alarms, of {N_SHAMS}", sham_alarms(tasks, "events"))
 
 
 def main() -> None:

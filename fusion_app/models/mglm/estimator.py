@@ -55,6 +55,9 @@ class MixtureOfGLMs(Estimator):
     n_clusters_ : int
     centers_ : (clusters, 3) array
         In mm.
+    centroids_ : (clusters, 3) array
+        The mean place of a cluster's voxels, weighted by their probability. It differs from the
+        Gaussian's centre where the mask cuts the cluster.
     covariances_ : (clusters, 3, 3) array
         In mm². For a single slice, the variance across it is 0.
     fwhms_ : (clusters, 3) array
@@ -186,7 +189,7 @@ class MixtureOfGLMs(Estimator):
 
         clusters = self._store_tests(fitted, criteria)
         expected = [mixture.expect(cluster, without(clusters, cluster)) for cluster in clusters]
-        self._store_shapes(clusters, geometry)
+        self._store_shapes(clusters, expected, geometry)
         self._store_time_series(clusters, expected, standard, model)
         self._store_maps(clusters, expected, standard, search)
         return self
@@ -264,11 +267,17 @@ class MixtureOfGLMs(Estimator):
         self.peaks_ = geometry.origin + peaks[order] @ geometry.axes
         return [clusters[place] for place in order]
 
-    def _store_shapes(self, clusters: list[Cluster], geometry: Geometry) -> None:
+    def _store_shapes(
+        self, clusters: list[Cluster], expected: list[Expectation], geometry: Geometry
+    ) -> None:
         size = geometry.n_dimensions
         centers = np.reshape([cluster.center for cluster in clusters], (-1, size))
         covariances = np.reshape([cluster.covariance for cluster in clusters], (-1, size, size))
         self.centers_ = geometry.origin + centers @ geometry.axes
+        for place, (cluster, step) in enumerate(zip(clusters, expected, strict=True)):
+            if total := step.membership.sum():
+                centers[place] = step.membership @ geometry.points[cluster.voxels] / total
+        self.centroids_ = geometry.origin + centers @ geometry.axes
         self.covariances_ = geometry.axes.T @ covariances @ geometry.axes
         self.fwhms_ = np.zeros((len(clusters), 3))
         self.fwhms_[:, :size] = FWHM_PER_SIGMA * np.sqrt(np.linalg.eigvalsh(covariances)[:, ::-1])

@@ -77,7 +77,8 @@ def series_chart(fit: ContrastFit, index: int, design: TaskDesign) -> Markup:
                 names = ", ".join(name for name, one in fit.weights.items() if one * sign > 0)
                 spans = design.events.loc[chosen, ["onset", "duration"]].to_numpy().tolist()
                 label = f" {shortened(names)}"
-                axes.broken_barh(spans, (low - 2 * step, step), color=colour, lw=0.6, label=label)
+                row = low - (1.7 - sign / 2) * step, 0.8 * step
+                axes.broken_barh(spans, row, color=colour, lw=0.6, label=label)
         for start in design.times[np.cumsum(design.run_lengths)[:-1]]:
             axes.axvline(start, 0, 0.85, color=GREY, linewidth=0.5)
         axes.set(xlabel="Time (s)", ylabel="Signal (SD)", xlim=design.times[[0, -1]])

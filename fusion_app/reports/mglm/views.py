@@ -59,7 +59,7 @@ def _contrast_view(painter: VolumePainter, fit: ContrastFit, design: TaskDesign)
     slices = painter.slices_for(model.probability_map_, ColourScale("", 0.0, 1.0))
     everyone = ellipses(model, range(model.n_clusters_))
     cards = []
-    for index, center in enumerate(model.centers_[:MAX_CARDS]):
+    for index, center in enumerate(model.centroids_[:MAX_CARDS]):
         through = [painter.slice_at(axis, center[axis]) for axis in range(3)]
         place = painter.paint(
             np.where(model.labels_ == index + 1, signed, 0.0),

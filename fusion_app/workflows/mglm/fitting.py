@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fusion_app.compute.arrays import Array, Mask
+from fusion_app.compute.threads import one_blas_thread
 from fusion_app.errors import BadDataError
 from fusion_app.inputs.bold import load_run
 from fusion_app.inputs.bold.group import NOTABLE_LOSS
@@ -96,7 +97,8 @@ class Fitter:
             return stored
         data, mask, mean, data_warnings = self._stacked
         coords, said = self._space.coordinates(np.flatnonzero(mask)), Notices()
-        with self.run.fitting(self.job.label, said):
+        # The fit is thousands of small products, on which more threads only wait for each other.
+        with self.run.fitting(self.job.label, said), one_blas_thread():
             model.fit(
                 data, self.design.matrix, coords, contrast, run_lengths=self.design.run_lengths
             )

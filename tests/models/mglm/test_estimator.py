@@ -75,6 +75,8 @@ def test_maps_and_labels_agree(model):
     np.testing.assert_array_equal(model.labels_ == 1, model.activation_map_ > 0.95)
     np.testing.assert_array_equal(model.labels_ == 2, model.deactivation_map_ > 0.95)
     np.testing.assert_array_equal(model.thresholded_map_ > 0.95, model.labels_ > 0)
+    centroid = np.average(COORDS, axis=0, weights=model.activation_map_)
+    np.testing.assert_allclose(model.centroids_[0], centroid, atol=1e-6)
     assert set(model.labels_) == {0, 1, 2}
     assert model.sizes_.sum() == pytest.approx(model.probability_map_.sum())
     assert (fit(threshold=0.5).labels_ > 0).sum() > (model.labels_ > 0).sum()
