@@ -22,13 +22,12 @@ def labels_in(words: Iterable[str]) -> dict[str, str]:
     """
     names = {word: _name_in(word) for word in words}
     stems = {word: bare_label(IMAGE_EXTENSION.sub("", name)) for word, name in names.items()}
-    tails = {stem.partition("_")[2] for stem in stems.values()}
 
     def shortened(word: str) -> str:
-        head, _, tail = stems[word].partition("_")
+        head, *tail = stems[word].split("_")
         is_decorated = stems[word] != word.strip()
-        is_no_part_of_label = re.match(r"[a-z]+-", tail) or (len(tails) == 1 and len(stems) > 1)
-        return head if head and is_decorated and is_no_part_of_label else stems[word]
+        # A number is part of the label, as in 002_S_0295.
+        return head if head and is_decorated and not any(map(str.isdigit, tail)) else stems[word]
 
     short = {word: shortened(word) for word in stems}
     return short if len(set(short.values())) == len(set(stems.values())) else stems

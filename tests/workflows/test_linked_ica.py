@@ -206,3 +206,23 @@ def test_apply_refuses_other_grids_later_formats_and_overwriting(trained, tmp_pa
     outcome = call(tools.main, "apply", tmp_path / "later.npz", study.root, tmp_path / "out")
     assert (outcome.code, "format version 2" in outcome.err) == (65, True)
     assert call(tools.main, "apply", study.path("01"), study.root, tmp_path / "out").code == 65
+
+
+def test_apply_does_not_join_new_people_to_the_fitted_ones_files(study, tmp_path):
+    elsewhere = {"name": "md", "pattern": str(study.path("{subject}", "md"))}
+    run_app(
+        study.root, tmp_path / "out", "group", "--nprocs", 1, spec=spec_of(query("fa"), elsewhere)
+    )
+    new = write_study(tmp_path / "new", 3, seed=1)
+    outcome = apply((study, tmp_path / "out"), new.root, tmp_path / "scored")
+    assert (outcome.code, "outside BIDS_DIR" in outcome.err) == (64, True)
+    (tmp_path / "new.json").write_text(json.dumps(spec_of(query("md"))))
+    located = ("--spec", tmp_path / "new.json")
+    assert apply((study, tmp_path / "out"), new.root, tmp_path / "scored", *located).code == 0
+
+
+def test_apply_points_out_another_measure(trained, tmp_path):
+    swapped = spec_of(query("md") | {"name": "fa"}, query("fa") | {"name": "md"})
+    (tmp_path / "new.json").write_text(json.dumps(swapped))
+    outcome = apply(trained, trained[0].root, tmp_path / "out", "--spec", tmp_path / "new.json")
+    assert "param-md, and the model's had param-fa" in outcome.err

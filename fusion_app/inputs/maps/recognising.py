@@ -27,8 +27,7 @@ HEADERS_SAMPLED = 5
 USUALLY_REGISTERED = ("vbm", "contrast")
 LAST_RESORT = 2
 OWN_SPACE = "in each person's own space, so never fused"
-UNREAD = "not fetched or not readable"
-UNREAD_MAPS = f"{UNREAD}, and by their names in each person's own space"
+UNREAD = "not fetched or not readable, so not known to lie outside each person's own space"
 
 
 @dataclass(frozen=True)
@@ -180,7 +179,7 @@ def _bids_maps(dataset: Dataset, images: Sequence[BidsFile]) -> Iterator[Found]:
             len(family),
             rank + LAST_RESORT * is_assumed,
             tensor=f"{space} {grid}" if kind == "diffusion" else None,
-            unusable=UNREAD_MAPS if is_unread else OWN_SPACE if is_own else None,
+            unusable=UNREAD if is_unread else OWN_SPACE if is_own else None,
             is_assumed_registered=is_assumed,
         )
 

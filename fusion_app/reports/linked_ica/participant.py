@@ -32,7 +32,7 @@ def participant_report(
     label: str, spec: LinkedIcaSpec, checks: Sequence[ScanCheck], dataset: Dataset, run: Notices
 ) -> str:
     notices = Notices(list(run.warnings), list(run.notes))
-    usable = [check for check in checks if not is_blank(check.prepared, check.group.space.size)]
+    usable = [check for check in checks if not is_blank(check.prepared)]
     for name in (modality.name for group in spec.groups or [] for modality in group.modalities):
         if name not in (check.source.name for check in checks):
             notices.warn(f"sub-{label} has no {name} scan.")
