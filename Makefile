@@ -37,7 +37,7 @@ lock: $(VENV)/.dev
 	  --fork-strategy fewest --generate-hashes --no-header --no-annotate --quiet \
 	  --output-file container/requirements.txt
 	$(BIN)/uv pip compile container/requirements.txt --python-platform aarch64-manylinux_2_36 \
-	  --python-version 3.11 --only-binary :all: --no-binary docopt --quiet
+	  --python-version 3.11 --only-binary :all: --no-binary docopt --quiet > /dev/null
 
 descriptor: $(VENV)/.app
 	$(BIN)/python -m fusion_app.platforms.boutiques > boutiques.json
