@@ -23,8 +23,9 @@ CLOSE_MATCH = 0.9
 TENSOR_ASSUMPTION = (
     "The p-value of the tensor test is from χ² alone. It asks whether the runs' time courses are "
     "exactly proportional, up to Gaussian scanner noise. Real people never are, so expect a small "
-    "p-value, and judge the structure by statistic / df and by the time courses. No permutation "
-    "tests this hypothesis: p_permutation is empty, and p_fwe is Bonferroni's correction of p_chi2."
+    "p-value, and judge the structure by how much of the runs' courses one shared course explains. "
+    "No permutation tests this hypothesis: p_permutation is empty, and p_fwe is Bonferroni's "
+    "correction of p_chi2."
 )
 GROUP_ASSUMPTION = (
     "Report p_permutation, or p_fwe for one component among several. They assume only that, with "
