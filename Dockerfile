@@ -1,5 +1,5 @@
 # Any glibc base whose python3 is 3.11 or later and has venv will do.
-ARG BASE_IMAGE=docker.io/library/python:3.11-slim-bookworm
+ARG BASE_IMAGE=python:3.11-slim-bookworm
 
 FROM ${BASE_IMAGE} AS build
 COPY container/requirements.txt /src/
