@@ -86,7 +86,7 @@ def add_input_options(parser: Parser) -> None:
     )
 
 
-def add_running_options(parser: Parser) -> None:
+def add_running_options(parser: Parser, *, cluster: bool = True) -> None:
     group = parser.add_argument_group("running")
     group.add_argument(
         "--nprocs",
@@ -108,6 +108,12 @@ def add_running_options(parser: Parser) -> None:
         type=Path,
         help="cache and checkpoints (default: OUTPUT_DIR/.work)",
     )
+    if cluster:
+        group.add_argument(
+            "--scheduler",
+            metavar="ADDRESS",
+            help="run on a Dask cluster: its address, its scheduler file, or local",
+        )
     group.add_argument(
         "--seed", "--random-seed", metavar="N", type=WholeNumber(0), help="seed (default: 0)"
     )

@@ -14,7 +14,9 @@ from typing import TYPE_CHECKING, Any
 
 from fusion_app.cli.progress import showing_progress
 from fusion_app.compute.resources import (
+    ClusterError,
     Resources,
+    SchedulerError,
     ScratchError,
     available_memory_mb,
     available_threads,
@@ -127,6 +129,25 @@ def _threads_in_environment() -> int:
 
 
 @contextmanager
+def _cluster(resources: Resources, arguments: Namespace) -> Iterator[None]:
+    """Connect before any long work, and stay connected through all of it."""
+    given = vars(arguments)
+    if resources.scheduler is None or given.get("dry_run") or given.get("list_files"):
+        yield
+        return
+    from fusion_app.compute.cluster import connect
+
+    try:
+        with connect(resources):
+            yield
+    except SchedulerError as error:
+        raise UsageError("--scheduler", str(error)) from error
+    except ClusterError as error:
+        remedy = "See the cluster's logs; its workers may need more memory. Then run this again."
+        raise FusionError("--scheduler", str(error), remedy) from error
+
+
+@contextmanager
 def running(arguments: Namespace) -> Iterator["Run"]:
     """The run that the arguments describe, with its progress shown."""
     n_threads = min(arguments.nprocs or _threads_in_environment(), available_threads())
@@ -143,6 +164,10 @@ def running(arguments: Namespace) -> Iterator["Run"]:
         n_threads,
         min(arguments.mem_mb or sys.maxsize, available_memory_mb()),
         (arguments.work_dir or output_dir / DEFAULT_WORK_FOLDER).absolute(),
+        vars(arguments).get("scheduler"),
     )
-    with showing_progress(arguments.verbose, arguments.quiet) as progress:
+    with (
+        showing_progress(arguments.verbose, arguments.quiet) as progress,
+        _cluster(resources, arguments),
+    ):
         yield Run(dataset, output_dir, resources, arguments.seed, progress)

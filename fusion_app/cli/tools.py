@@ -55,7 +55,7 @@ def tools_parser() -> shared.Parser:
         shared.add_folders(subparser)
         shared.add_spec_option(subparser)
         shared.add_input_options(subparser)
-        shared.add_running_options(subparser)
+        shared.add_running_options(subparser, cluster=subparser is compare)
         shared.add_message_options(subparser)
 
     command("schema", "Print the JSON Schema of specs.")

@@ -1,7 +1,7 @@
 """Run one function over many blocks of voxels, and add up what it returns."""
 
 import threading
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import partial
@@ -19,6 +19,22 @@ Result = TypeVar("Result")
 Key = TypeVar("Key", bound=Hashable)
 Sums: TypeAlias = Mapping[Key, Sequence[Array]]
 """Statistics that add up over blocks, array by array, among those with the same key."""
+
+
+class ByPart(dict[Key, Result]):
+    """An argument of which each block reads only some entries. A worker is sent only its own."""
+
+    def only(self, parts: Collection[Hashable]) -> "ByPart[Key, Result]":
+        return ByPart({part: value for part, value in self.items() if part in parts})
+
+
+def add_sums(totals: dict[Key, list[Array]], sums: Sums[Key]) -> None:
+    for key, terms in sums.items():
+        if key not in totals:
+            totals[key] = [np.array(term, dtype=np.float64) for term in terms]
+            continue
+        for total, term in zip(totals[key], terms, strict=True):
+            total += term
 
 
 def visit(block: object, function: Callable[..., Result], *arguments: Any) -> Result:
@@ -59,17 +75,13 @@ class BlockRunner(Generic[Block]):
     def sum(self, function: Callable[..., Sums[Key]], *arguments: Any) -> dict[Key, list[Array]]:
         """The function's results, added in float64."""
         totals: dict[Key, list[Array]] = {}
-
-        def add(sums: Sums[Key]) -> None:
-            for key, terms in sums.items():
-                if key not in totals:
-                    totals[key] = [np.array(term, dtype=np.float64) for term in terms]
-                    continue
-                for total, term in zip(totals[key], terms, strict=True):
-                    total += term
-
-        self.fold(add, function, *arguments)
+        self.fold(partial(add_sums, totals), function, *arguments)
         return totals
+
+    def assign(self, function: Callable[..., None], each: Iterable[Sequence[Any]]) -> None:
+        """Call the function on each block in turn, with that block's own arguments."""
+        for block, arguments in zip(self._blocks, each, strict=False):
+            visit(block, function, *arguments)
 
     def fold(
         self, consume: Callable[[Result], None], function: Callable[..., Result], *arguments: Any

@@ -17,6 +17,14 @@ class ScratchError(OSError):
     """A scratch file cannot be written. `filename` is its folder."""
 
 
+class ClusterError(RuntimeError):
+    """The Dask cluster broke down during the work."""
+
+
+class SchedulerError(ClusterError):
+    """The Dask cluster that was asked for cannot be used."""
+
+
 def _cgroup_folders(controller: str) -> Iterator[Path]:
     """This process's cgroup and its ancestors, since a job's limit may sit on any of them."""
     try:
@@ -90,12 +98,15 @@ class Resources:
         A scratch folder. None means the system's temporary folder.
     scheduler : str or None
         A Dask scheduler's address, a scheduler file, or ``"local"``.
+    checkpoint_dir : Path or None
+        Long fits save their progress here, and the same fit resumes from it. The caller removes it.
     """
 
     n_threads: int = field(default_factory=available_threads)
     mem_mb: int = field(default_factory=available_memory_mb)
     work_dir: Path | None = None
     scheduler: str | None = None
+    checkpoint_dir: Path | None = None
 
     def has_room_for(self, megabytes: float) -> bool:
         """Whether this much more fits beside what the process holds now."""

@@ -2,8 +2,6 @@
 
 import json
 import math
-import shutil
-import tempfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -14,6 +12,7 @@ import numpy as np
 from fusion_app.compute.arrays import Array
 from fusion_app.files import flush_to_disk, replacing, writing_to
 from fusion_app.inputs.spaces import MaskedSpace
+from fusion_app.outputs.staging import require_intact, staging_folder
 from fusion_app.tsv import write_tsv
 
 MANIFESTS = ".manifests"
@@ -91,25 +90,22 @@ def publishing(output_dir: Path, key: str) -> Iterator[Batch]:
     Files that the last batch with this `key` wrote, and this one does not, are removed then,
     so that no stale result stands beside the new ones. Nothing else is ever removed.
     """
-    with writing_to(output_dir):
-        staging = Path(tempfile.mkdtemp(prefix=".staging-", dir=output_dir))
-        try:
-            yield Batch(staging)
-            drafts = sorted(path for path in staging.rglob("*") if path.is_file())
-            names = [draft.relative_to(staging).as_posix() for draft in drafts]
+    with writing_to(output_dir), staging_folder(output_dir, key) as staging:
+        yield Batch(staging)
+        drafts = sorted(path for path in staging.rglob("*") if path.is_file())
+        names = [draft.relative_to(staging).as_posix() for draft in drafts]
+        for draft, name in zip(drafts, names, strict=True):
+            flush_to_disk(draft)
+            (output_dir / name).parent.mkdir(parents=True, exist_ok=True)
+        require_intact(staging)
+        manifest = output_dir / MANIFESTS / f"{key}.txt"
+        earlier = manifest.read_text().splitlines() if manifest.exists() else []
+        with replacing(manifest) as listed:
+            listed.write_text("".join(f"{name}\n" for name in names))
             for draft, name in zip(drafts, names, strict=True):
-                flush_to_disk(draft)
-                (output_dir / name).parent.mkdir(parents=True, exist_ok=True)
-            manifest = output_dir / MANIFESTS / f"{key}.txt"
-            earlier = manifest.read_text().splitlines() if manifest.exists() else []
-            with replacing(manifest) as listed:
-                listed.write_text("".join(f"{name}\n" for name in names))
-                for draft, name in zip(drafts, names, strict=True):
-                    draft.replace(output_dir / name)
-                for name in set(earlier) - set(names):
-                    _remove(output_dir, name)
-        finally:
-            shutil.rmtree(staging, ignore_errors=True)
+                draft.replace(output_dir / name)
+            for name in set(earlier) - set(names):
+                _remove(output_dir, name)
 
 
 def _remove(output_dir: Path, name: str) -> None:

@@ -1,12 +1,16 @@
 """What the workflows of the BOLD models share: selecting, cleaning and pooling runs."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
 from typing import ParamSpec, TypeVar
 
 from numpy.linalg import LinAlgError
 from threadpoolctl import threadpool_limits
 
+from fusion_app.compute.cluster import WorkerLostError, connect
+from fusion_app.compute.resources import Resources
 from fusion_app.compute.threads import map_in_order
 from fusion_app.errors import BadDataError, CannotWriteError, FusionError, UsageError, counted
 from fusion_app.inputs.bold import BoldGroup, BoldRun, RunSummary, Selection, summarise_run
@@ -118,26 +122,48 @@ def announce_failures(run: Run, selection: Selection) -> None:
         run.notices.warn(failure.describe())
 
 
-def clean_runs(run: Run, selection: Selection) -> None:
-    """Open the folders, and bring every run into the cache."""
+def killed_workers(bold: BoldRun) -> FusionError:
+    return BadDataError(bold.path, "every worker that took it died.", "Give them more memory.")
+
+
+def _clean_on_worker(
+    cache_dir: Path, bold: BoldRun, resources: Resources
+) -> RunSummary | FusionError:
+    with threadpool_limits(resources.n_threads):
+        return attempt(bold.path, summarise_run, bold, cache_dir)
+
+
+def _cleaned(run: Run, runs: Sequence[BoldRun]) -> Iterator[RunSummary | FusionError]:
+    """On the cluster's workers, or on as many threads as the memory allows."""
 
     def cleaned(bold: BoldRun) -> RunSummary | FusionError:
         return attempt(bold.path, summarise_run, bold, run.cache_dir)
 
-    run.open_folders()
-    runs = list(selection.runs)
+    with connect(run.resources) as cluster:
+        if cluster is not None:
+            outcomes = cluster.jobs(partial(_clean_on_worker, run.cache_dir), runs, run.resources)
+            for bold, outcome in zip(runs, outcomes, strict=True):
+                yield killed_workers(bold) if isinstance(outcome, WorkerLostError) else outcome
+            return
     each_needs = COPIES_WHILE_CLEANING * max(bold.megabytes for bold in runs)
     fitting = int((run.resources.mem_mb - BASE_MEGABYTES) / each_needs)
     n_threads = max(1, min(run.resources.n_threads, fitting, len(runs)))
+    with threadpool_limits(run.resources.n_threads // n_threads):
+        yield from map_in_order(cleaned, runs, n_threads)
+
+
+def clean_runs(run: Run, selection: Selection) -> None:
+    """Open the folders, and bring every run into the cache."""
+    run.open_folders()
+    runs = list(selection.runs)
     found = []
     run.progress("Cleaning runs", 0, len(runs))
-    with threadpool_limits(run.resources.n_threads // n_threads):
-        for index, outcome in enumerate(map_in_order(cleaned, runs, n_threads)):
-            if isinstance(outcome, FusionError):
-                selection.fail(runs[index], outcome)
-            else:
-                found.append((runs[index].label, outcome.warnings))
-            run.progress("Cleaning runs", index + 1, len(runs))
+    for index, outcome in enumerate(_cleaned(run, runs)):
+        if isinstance(outcome, FusionError):
+            selection.fail(runs[index], outcome)
+        else:
+            found.append((runs[index].label, outcome.warnings))
+        run.progress("Cleaning runs", index + 1, len(runs))
     selection.require_runs()
     for text in grouped_warnings(found):
         run.notices.warn(text)

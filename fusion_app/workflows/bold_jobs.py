@@ -3,20 +3,29 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Generic, TypeAlias, TypeVar
 
 from threadpoolctl import threadpool_limits
 
+from fusion_app.compute.cluster import Cluster, WorkerLostError, connect
+from fusion_app.compute.resources import Resources
 from fusion_app.errors import FusionError
 from fusion_app.inputs.bold import BoldRun, Selection, run_label, summarise_run
 from fusion_app.inputs.bold.selection import grouped_warnings
-from fusion_app.notices import Notices
+from fusion_app.notices import Notices, logger
 from fusion_app.outputs.batch import Batch
 from fusion_app.outputs.names import output_name, run_stem, subject_name
 from fusion_app.reports.bold import RunQuality, quality_of, quality_page
 from fusion_app.spec.bold import BoldSpec
 from fusion_app.stats.progress import no_progress
-from fusion_app.workflows.bold import announce_failures, attempt, finish, select_runs
+from fusion_app.workflows.bold import (
+    announce_failures,
+    attempt,
+    finish,
+    killed_workers,
+    select_runs,
+)
 from fusion_app.workflows.run import Run
 
 Result = TypeVar("Result")
@@ -77,17 +86,42 @@ def run_job(
     return attempt(job.runs[0].path, published), run.notices
 
 
+def _run_on_worker(
+    run: Run, spec: ModelSpec, analyse: Analyse[ModelSpec, Result], job: Job, resources: Resources
+) -> tuple[Result | FusionError, Notices]:
+    return run_job(replace(run, resources=resources), spec, analyse, job)
+
+
+def _spread(
+    cluster: Cluster,
+    run: Run,
+    spec: ModelSpec,
+    analyse: Analyse[ModelSpec, Result],
+    jobs: Sequence[Job],
+) -> Iterator[tuple[Result | FusionError, Notices]]:
+    outcomes = cluster.jobs(partial(_run_on_worker, run, spec, analyse), jobs, run.resources)
+    for job, outcome in zip(jobs, outcomes, strict=True):
+        if isinstance(outcome, WorkerLostError):
+            yield killed_workers(job.runs[0]), Notices()
+            continue
+        for text in outcome[1].warnings:
+            logger.warning(text)
+        yield outcome
+
+
 def _outcomes(
     run: Run, spec: ModelSpec, analyse: Analyse[ModelSpec, Result], jobs: Sequence[Job]
 ) -> Iterator[tuple[Result | FusionError, Notices]]:
     """Each job's outcome, in order. All that `run_job` is given and gives can be pickled."""
     # A copy of the data set leaves its list of files behind.
-    portable = replace(run, dataset=replace(run.dataset), progress=no_progress)
+    portable = replace(run, dataset=replace(run.dataset), progress=no_progress, notices=Notices())
     run.progress("Analysing runs", 0, len(jobs))
-    for done, job in enumerate(jobs, 1):
-        outcome = run_job(replace(portable, notices=Notices()), spec, analyse, job)
-        run.progress("Analysing runs", done, len(jobs))
-        yield outcome
+    with connect(run.resources) as cluster:
+        here = (run_job(replace(portable, notices=Notices()), spec, analyse, job) for job in jobs)
+        outcomes = _spread(cluster, portable, spec, analyse, jobs) if cluster else here
+        for done, outcome in enumerate(outcomes, 1):
+            run.progress("Analysing runs", done, len(jobs))
+            yield outcome
 
 
 def analyse_participants(

@@ -1,8 +1,9 @@
 """One invocation of the app: where it reads and writes, what it may use, and what it says."""
 
+import shutil
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -59,6 +60,15 @@ class Run:
         with publishing(self.output_dir, key) as batch:
             yield batch
             describe_output_dir(self.output_dir)
+
+    @contextmanager
+    def resumable(self, key: str) -> Iterator["Run"]:
+        """The same run, whose long fits keep checkpoints until the block has succeeded."""
+        folder = self.work_dir / "checkpoints" / key
+        yield replace(self, resources=replace(self.resources, checkpoint_dir=folder))
+        shutil.rmtree(folder, ignore_errors=True)
+        with suppress(OSError):
+            folder.parent.rmdir()
 
     def each(
         self, stage: str, function: Callable[[Item], Result], items: Sequence[Item]

@@ -30,6 +30,15 @@ class Slab:
     modalities: tuple[Modality, ...]
     columns: Array
 
+    @property
+    def n_values(self) -> int:
+        return len(self.members) * len(self.columns)
+
+    @property
+    def parts(self) -> tuple[Members | int, ...]:
+        """Arguments are split by kind of block, or by modality."""
+        return (self.members, *self.members)
+
 
 @dataclass
 class VoxelBlock(Shelvable):
@@ -153,7 +162,7 @@ def plan_slabs(modalities: Sequence[Modality], varying: Sequence[Mask], maps: Ti
             if members := tuple(sharing[varies[:, columns[0]]].tolist()):
                 slabs += cut(modalities, members, columns)
     # The largest go first, so that threads finish together.
-    return sorted(slabs, key=lambda slab: -len(slab.members) * len(slab.columns))
+    return sorted(slabs, key=lambda slab: -slab.n_values)
 
 
 def load_block(slab: Slab, ordinary: Mask) -> VoxelBlock:

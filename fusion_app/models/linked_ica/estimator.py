@@ -23,6 +23,7 @@ from fusion_app.models.linked_ica.inputs import (
     with_removed,
 )
 from fusion_app.models.linked_ica.kernel import MAX_GAUSSIANS
+from fusion_app.models.linked_ica.placing import machinery
 from fusion_app.models.linked_ica.results import Solution
 from fusion_app.models.linked_ica.scoring import Scores, predict, score
 from fusion_app.stats.checks import (
@@ -176,7 +177,7 @@ class LinkedICA(Estimator):
             The rank of any confounds that were regressed out, not counting the mean. Without
             it the noise is underestimated, and noise passes for components.
         resources : Resources or None
-            None means all the threads that the process may use.
+            Threads, memory, checkpoints and a cluster. None means all of this process's share.
         progress : callable
         """
         self.check_options()
@@ -185,9 +186,8 @@ class LinkedICA(Estimator):
         modalities = with_removed(modalities, n_removed)
         dof = as_dof(dof_per_voxel, modalities)
         settings = self._settings(len(groups))
-        resources = resources or Resources()
-        with block_runner(resources) as runner:
-            self._adopt(fit_model(resources, runner, modalities, dof, settings, progress))
+        with machinery(resources) as opened:
+            self._adopt(fit_model(opened, modalities, dof, settings, progress))
         self._warn()
         return self
 

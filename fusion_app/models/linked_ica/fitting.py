@@ -1,31 +1,31 @@
 """A whole fit: read, normalise, iterate from each start, and keep the best."""
 
+import logging
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from pathlib import Path
-from typing import Any, TypeAlias
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
 from fusion_app.compute.arrays import Array, Mask
 from fusion_app.compute.blocks import BlockRunner
-from fusion_app.compute.disk import Shelf
-from fusion_app.compute.resources import Resources
+from fusion_app.compute.cluster import WorkerLostError
+from fusion_app.compute.resources import ClusterError
 from fusion_app.models.linked_ica.blocks import (
-    Slab,
-    VoxelBlock,
     load_block,
     ordinary_scans,
     plan_slabs,
     survey_columns,
 )
+from fusion_app.models.linked_ica.checkpoints import Checkpoints, fit_key
 from fusion_app.models.linked_ica.design import Design, Patterns, make_design
 from fusion_app.models.linked_ica.footprint import Footprint
 from fusion_app.models.linked_ica.inputs import Modality
 from fusion_app.models.linked_ica.iterate import FitState, step
 from fusion_app.models.linked_ica.normalise import normalise, recentre
+from fusion_app.models.linked_ica.placing import Machinery, Place, in_memory
 from fusion_app.models.linked_ica.principal import principal_space
 from fusion_app.models.linked_ica.results import Solution, summarise
 from fusion_app.models.linked_ica.spectrum import by_modality, energy
@@ -35,10 +35,10 @@ from fusion_app.stats.checks import InvalidDataError, InvalidOptionError
 from fusion_app.stats.estimator import Progress
 
 DEFAULT_CEILING = 100
+MAX_LOSSES = 5
+"""Of workers, with no checkpoint between them."""
 
-Load: TypeAlias = Callable[[Slab], VoxelBlock]
-Place: TypeAlias = Callable[[BlockRunner[Any], Sequence[Slab], Load], BlockRunner[VoxelBlock]]
-"""Loads the slabs, and puts the blocks where they stay during the fit."""
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -83,34 +83,10 @@ def footprint(settings: Any, groups: Sequence[tuple[int, int]], present: Mask) -
     return Footprint(n_subjects, groups, n_components, len(patterns.sizes), settings.n_init)
 
 
-def in_memory(
-    runner: BlockRunner[Any], slabs: Sequence[Slab], load: Load
-) -> BlockRunner[VoxelBlock]:
-    return runner.over(slabs).derive(load)
-
-
-def _on_disk(
-    folder: Path | None, runner: BlockRunner[Any], slabs: Sequence[Slab], load: Load
-) -> BlockRunner[VoxelBlock]:
-    shelf = Shelf(folder)
-
-    def shelved(slab: Slab) -> VoxelBlock:
-        block = load(slab)
-        block.shelve(shelf)
-        return block
-
-    return runner.over(slabs).derive(shelved)
-
-
-def _choose_place(
-    resources: Resources, modalities: Sequence[Modality], settings: Settings
-) -> Place:
+def _footprint_of(modalities: Sequence[Modality], settings: Settings) -> Footprint:
     sizes = Counter((modality.group, modality.n_columns) for modality in modalities)
     groups = [(size, columns) for (_, columns), size in sizes.items()]
-    needs = footprint(settings, groups, np.array([modality.present for modality in modalities]))
-    if resources.has_room_for(needs.blocks_mb + needs.working_mb(resources.n_threads)):
-        return in_memory
-    return partial(_on_disk, resources.work_dir)
+    return footprint(settings, groups, np.array([modality.present for modality in modalities]))
 
 
 def prepare(
@@ -137,33 +113,71 @@ def prepare(
 
 
 def fit_model(
-    resources: Resources,
-    runner: BlockRunner[Any],
+    machinery: Machinery,
     modalities: Sequence[Modality],
     dof: Array,
     settings: Settings,
     progress: Progress,
 ) -> Solution:
+    """Go on from any checkpoint of the same fit, and again whenever a worker is lost."""
+    _ceiling(modalities, settings, sum(modality.n_columns for modality in modalities))
+    key = partial(fit_key, machinery.runner, modalities, dof.tolist(), settings)
+    checkpoints = Checkpoints(machinery.resources.checkpoint_dir, key)
+    losses: list[int] = []
+    while True:
+        try:
+            return _fit_starts(machinery, modalities, dof, settings, checkpoints, progress)
+        except WorkerLostError as error:
+            losses.append(checkpoints.n_saved)
+            if losses.count(checkpoints.n_saved) > MAX_LOSSES:
+                raise ClusterError(f"workers keep dying. Last, {error}") from error
+            logger.warning(f"The blocks are spread again, since {error}")
+
+
+def _ceiling(modalities: Sequence[Modality], settings: Settings, n_columns: int) -> int:
     n_subjects = len(modalities[0].rows) - min(modality.n_removed for modality in modalities)
-    choose_ceiling(settings.n_components, n_subjects, sum(m.n_columns for m in modalities))
+    return choose_ceiling(settings.n_components, n_subjects, n_columns)
+
+
+def _fit_starts(
+    machinery: Machinery,
+    modalities: Sequence[Modality],
+    dof: Array,
+    settings: Settings,
+    checkpoints: Checkpoints,
+    progress: Progress,
+) -> Solution:
+    best = checkpoints.best()
+    energies = [] if best is None else best.start_free_energies.tolist()
+    if best is not None and len(energies) == settings.n_init:
+        logger.info("Resuming from a checkpoint: this fit had finished.")
+        return best
+    if energies:
+        logger.info(f"Resuming from a checkpoint, after start {len(energies)}.")
     progress("Normalising", 0, 1)
-    place = _choose_place(resources, modalities, settings)
-    voxels, design, constants = prepare(runner, modalities, dof, settings, place)
-    ceiling = choose_ceiling(settings.n_components, n_subjects, int(design.n_voxels.sum()))
-    space = principal_space(voxels.blocks, design, ceiling)
-    progress("Normalising", 1, 1)
+    place = machinery.place_for(_footprint_of(modalities, settings))
+    voxels, design, constants = prepare(machinery.runner, modalities, dof, settings, place)
+    ceiling = _ceiling(modalities, settings, int(design.n_voxels.sum()))
+    space = cache(partial(principal_space, voxels.blocks, design, ceiling))
     groups = np.array([modality.group for modality in modalities])
-    energies: list[float] = []
-    for attempt, rng in enumerate(np.random.default_rng(settings.seed).spawn(settings.n_init)):
+    generators = np.random.default_rng(settings.seed).spawn(settings.n_init)
+    for attempt in range(len(energies), settings.n_init):
+        if state := checkpoints.resume(attempt, voxels.blocks):
+            logger.info(f"Resuming from a checkpoint, at iteration {state.n_iter}.")
+        else:
+            options = (settings.n_gaussians, generators[attempt], attempt)
+            state = FitState.starting_at(starting_posterior(voxels, design, space(), *options))
+        if attempt == 0:
+            progress("Normalising", 1, 1)
         stage = "Fitting" if settings.n_init == 1 else f"Start {attempt + 1} of {settings.n_init}"
-        state = FitState.starting_at(
-            starting_posterior(voxels, design, space, settings.n_gaussians, rng, attempt)
-        )
         while state.n_iter < settings.max_iter and state.change >= settings.tol:
             step(voxels, design, state)
+            checkpoints.after_iteration(attempt, state, voxels.blocks)
             progress(stage, state.n_iter, None)
         progress(stage, state.n_iter, state.n_iter)
-        if not energies or state.free_energies[-1] > max(energies):
+        if best is None or state.free_energies[-1] > max(energies):
             best = summarise(voxels, design, state, groups, constants, ceiling)
         energies.append(state.free_energies[-1])
-    return replace(best, start_free_energies=np.array(energies))
+        checkpoints.after_start(best := replace(best, start_free_energies=np.array(energies)))
+    assert best is not None
+    return best

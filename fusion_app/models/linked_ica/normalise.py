@@ -1,12 +1,12 @@
 """Robust variance normalisation: scale each voxel by its noise, not by its signal."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from fusion_app.compute.arrays import Array, Mask
-from fusion_app.compute.blocks import BlockRunner
+from fusion_app.compute.blocks import BlockRunner, ByPart
 from fusion_app.models.linked_ica.blocks import VoxelBlock
 from fusion_app.models.linked_ica.design import Design
 from fusion_app.models.linked_ica.spectrum import Covariances, signal_spectra
@@ -30,7 +30,7 @@ class _Signal:
     n_removed: int
 
 
-def _rescale(block: VoxelBlock, signals: Sequence[_Signal]) -> None:
+def _rescale(block: VoxelBlock, signals: Mapping[int, _Signal]) -> None:
     for index, t in enumerate(block.members):
         data, signal = block.data[index], signals[t]
         usable = data if signal.scans.all() else data[signal.scans]
@@ -72,7 +72,7 @@ def normalise(blocks: BlockRunner[VoxelBlock], design: Design, ordinary: Mask) -
                 spectra, ordinary, design.dof, floors, design.n_removed, strict=True
             )
         ]
-        blocks.map(_rescale, signals)
+        blocks.map(_rescale, ByPart(enumerate(signals)))
 
 
 def recentre(block: VoxelBlock, present: Mask) -> None:

@@ -1,12 +1,12 @@
 """Leading eigenvectors of the participants' covariance, without forming it for large cohorts."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fusion_app.compute.arrays import Array, Mask
-from fusion_app.compute.blocks import BlockRunner, Sums
+from fusion_app.compute.blocks import BlockRunner, ByPart, Sums
 from fusion_app.models.linked_ica.blocks import VoxelBlock
 from fusion_app.models.linked_ica.design import Design
 
@@ -41,7 +41,7 @@ def energy(block: VoxelBlock) -> Sums[int]:
     return {t: [np.vecdot(data, data)] for t, data in zip(block.members, block.data, strict=True)}
 
 
-def _times(block: VoxelBlock, vectors: Sequence[Array]) -> Sums[int]:
+def _times(block: VoxelBlock, vectors: Mapping[int, Array]) -> Sums[int]:
     pairs = zip(block.members, block.data, strict=True)
     return {t: [data @ (vectors[t].T @ data).T] for t, data in pairs}
 
@@ -80,7 +80,8 @@ class Covariances:
         """Each modality's covariance times its own (subjects, k) vectors."""
         if self.matrices is not None:
             return [matrix @ own for matrix, own in zip(self.matrices, vectors, strict=True)]
-        return self._mean(self._blocks.sum(_times, [own.astype(np.float32) for own in vectors]))
+        singles = ByPart(enumerate(own.astype(np.float32) for own in vectors))
+        return self._mean(self._blocks.sum(_times, singles))
 
     def sketch(self, rank: int) -> list[Array]:
         """For each modality, vectors from which to iterate towards `rank` eigenvectors."""

@@ -10,7 +10,6 @@ from scipy.optimize import linear_sum_assignment
 from sklearn.utils.validation import check_is_fitted
 
 from fusion_app.compute.arrays import Array
-from fusion_app.compute.blocks import block_runner
 from fusion_app.compute.resources import Resources
 from fusion_app.models.linked_ica.estimator import LinkedICA
 from fusion_app.models.linked_ica.fitting import fit_model
@@ -21,6 +20,7 @@ from fusion_app.models.linked_ica.inputs import (
     as_modalities,
     with_removed,
 )
+from fusion_app.models.linked_ica.placing import machinery
 from fusion_app.models.linked_ica.results import Solution
 from fusion_app.stats.checks import InvalidDataError, InvalidOptionError
 from fusion_app.stats.estimator import Progress, no_progress
@@ -66,17 +66,15 @@ def split_half_reproducibility(
     subsets = [[modality.subset(half) for modality in modalities] for half in halves]
     if min(m.present.sum() - m.n_removed for subset in subsets for m in subset) < MIN_SCANS_IN_HALF:
         return np.full(fitted.n_components_, np.nan)
-    solutions, resources = [full], resources or Resources()
-    with block_runner(resources) as runner:
+    solutions = [full]
+    with machinery(resources) as opened:
         for number, subset in enumerate(subsets, start=1):
             ceiling = min(
                 fitted.max_components_, len(subset[0].rows) - 2 - min(m.n_removed for m in subset)
             )
             settings = replace(fitted._settings(len(groups)), n_components=ceiling)
             try:
-                half = fit_model(
-                    resources, runner, subset, dof, settings, _renamed(progress, number)
-                )
+                half = fit_model(opened, subset, dof, settings, _renamed(progress, number))
             except (InvalidDataError, InvalidOptionError):  # Too few columns vary in this half.
                 return np.full(fitted.n_components_, np.nan)
             solutions.append(half := replace(half, z_maps=[]))

@@ -1,12 +1,12 @@
 """The starting point: principal components, with the clearly non-noise ones rotated by ICA."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from fusion_app.compute.arrays import Array
-from fusion_app.compute.blocks import BlockRunner, Sums
+from fusion_app.compute.blocks import BlockRunner, ByPart, Sums
 from fusion_app.models.linked_ica.blocks import Members, VoxelBlock
 from fusion_app.models.linked_ica.design import Design
 from fusion_app.models.linked_ica.posterior import (
@@ -64,7 +64,11 @@ def starting_posterior(
     return update_relevance(design, posterior)
 
 
-def _sample_scores(block: VoxelBlock, readers: Sequence[Array], shares: Array) -> Array:
+def _by_modality(readers: Array) -> ByPart[int, Array]:
+    return ByPart(enumerate(readers.astype(np.float32)))
+
+
+def _sample_scores(block: VoxelBlock, readers: Mapping[int, Array], shares: Array) -> Array:
     scores = []
     for t, data in zip(block.members, block.data, strict=True):
         # Multiples of the golden ratio spread evenly, and follow no period of the image's grid.
@@ -87,14 +91,14 @@ def _starting_courses(
     if rank > 1:
         wanted = max(MIN_SAMPLES, SAMPLES_PER_COMPONENT * rank) / design.dof.sum()
         shares = design.dof_per_voxel * min(wanted, 1 / design.dof_per_voxel.max())
-        readers = [reader.astype(np.float32) for reader in space.readers(courses[:, :rank].T)]
+        readers = _by_modality(space.readers(courses[:, :rank].T))
         scores = np.concatenate(blocks.map(_sample_scores, readers, shares), axis=1)
         courses[:, :rank] = courses[:, :rank] @ independent_rotation(blocks, scores, rng)
     return np.asarray(courses / np.sqrt(np.mean(courses**2, axis=0)))
 
 
-def _score_products(block: VoxelBlock, readers: Array) -> Sums[Members]:
-    scores = readers[list(block.members)] @ block.data
+def _score_products(block: VoxelBlock, readers: Mapping[int, Array]) -> Sums[Members]:
+    scores = np.array([readers[t] for t in block.members]) @ block.data
     return {block.members: [np.vecdot(scores[:, None], scores[None])]}
 
 
@@ -102,7 +106,7 @@ def _starting_weights(voxels: Voxels, design: Design, readers: Array) -> tuple[A
     """Weights for maps of unit variance, and the noise variance of each modality's scores."""
     n_modalities, n_components, _ = readers.shape
     products = np.zeros((n_modalities, n_modalities, n_components))
-    for members, (total,) in voxels.blocks.sum(_score_products, readers.astype(np.float32)).items():
+    for members, (total,) in voxels.blocks.sum(_score_products, _by_modality(readers)).items():
         products[np.ix_(members, members)] += total
     noise_variance = np.maximum(np.sum(readers**2, axis=2), 1e-12)
     scale = np.sqrt(design.n_voxels[:, None] * noise_variance)
@@ -126,7 +130,7 @@ def _seed_block(block: VoxelBlock, seeds: Mapping[Members, _Seed]) -> None:
 
 def _seed_maps(voxels: Voxels, readers: Array, weights: Array, noise_variance: Array) -> None:
     """Start each map at its posterior mean under a standard normal prior."""
-    seeds = {}
+    seeds: ByPart[Members, _Seed] = ByPart()
     for members in voxels.kinds:
         rows = list(members)
         gains = weights[rows] / noise_variance[rows]

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import digamma
 
 from fusion_app.compute.arrays import Array
-from fusion_app.compute.blocks import BlockRunner, Sums
+from fusion_app.compute.blocks import BlockRunner, ByPart, Sums
 from fusion_app.models.linked_ica.blocks import Members, VoxelBlock
 from fusion_app.models.linked_ica.design import Design
 from fusion_app.models.linked_ica.kernel import extrapolate_maps, sweep_maps
@@ -84,7 +84,7 @@ def centring_weights(noise: Array) -> Array:
 
 def make_plans(
     design: Design, posterior: Posterior, kinds: Sequence[Members]
-) -> dict[Members, Plan]:
+) -> ByPart[Members, Plan]:
     noise = noise_precision(design, posterior)
     centring = centring_weights(noise)
     centred = centred_courses(posterior, centring)
@@ -95,7 +95,7 @@ def make_plans(
     active = posterior.active[design.weights.index]
     mixtures = posterior.mixtures
     log_prior, prior_precision = label_log_prior(mixtures), mixtures.precision
-    plans = {}
+    plans: ByPart[Members, Plan] = ByPart()
     for members in kinds:
         rows = list(members)
         components = np.flatnonzero(active[rows].any(axis=0))

@@ -33,12 +33,16 @@ SMALLEST_MASK = 0.5
 
 @dataclass(frozen=True)
 class Needs:
-    """In MiB, at most. `halves` says whether the halves of the cohort are fitted too."""
+    """In MiB, at most. `halves` says whether the halves of the cohort are fitted too.
+
+    With `remote`, the blocks are on a cluster's workers, and take nothing here.
+    """
 
     cohort: Cohort
     widths: Sequence[int]
     estimator: Any
     halves: bool
+    remote: bool
 
     def _fit(self, step: int = 1) -> Any:
         cohort = self.cohort
@@ -67,9 +71,9 @@ class Needs:
         in_hand = READING_BYTES_PER_PLACE * self._largest_grid * (n_threads + 1)
         reading = (SURVEY_BYTES_PER_PLACE * surveyed + in_hand) / MB
         whole, half = self._fit(), self._fit(2)
-        fitting = whole.working_mb(n_threads) + (0 if streaming else whole.blocks_mb)
+        fitting = whole.working_mb(n_threads) + (0 if streaming or self.remote else whole.blocks_mb)
         if self.halves:
-            own = half.working_mb(n_threads) + (0 if streaming else half.blocks_mb)
+            own = half.working_mb(n_threads) + (0 if streaming or self.remote else half.blocks_mb)
             fitting = max(fitting, whole.solution_mb + half.maps_mb + own)
         return float(self._base + max(reading, fitting + (0 if streaming else whole.data_mb)))
 
@@ -96,7 +100,7 @@ class Needs:
     @property
     def scratch(self) -> float:
         """On disk, when streaming."""
-        return float(self.matrices + self._fit().blocks_mb)
+        return float(self.matrices + (0 if self.remote else self._fit().blocks_mb))
 
     @property
     def cache(self) -> float:

@@ -20,6 +20,11 @@ DESCRIPTIONS = {
 
 
 def compare(run: Run, spec: LinkedIcaSpec) -> list[str]:
+    with run.resumable(f"comparison_desc-{spec.name}") as resumable:
+        return _compare(resumable, spec)
+
+
+def _compare(run: Run, spec: LinkedIcaSpec) -> list[str]:
     planned = plan(run, spec)
     largest = clone(planned.estimator).set_params(structure="flat")
     inputs = gather(run, planned, budget_for(run, planned, largest, halves=False))

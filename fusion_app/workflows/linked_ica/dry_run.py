@@ -29,13 +29,14 @@ def dry_run(run: Run, spec: LinkedIcaSpec) -> list[str]:
     ]
     kept = cohort.applying(spec.missing)
     widths = [likely_width(group) for group in cohort.groups]
+    remote = run.resources.scheduler is not None
     return [
         *aligned([("participant", *(source.name for source in sources)), *rows]),
         "",
         *(f"sub-{label} would be left out: {why}." for label, why in kept.left_out.items()),
         f"{counted(len(kept.labels), 'participant')} and "
         f"{counted(len(sources), 'modality', 'modalities')}.",
-        *_needs_lines(run, Needs(kept, widths, estimator, spec.split_half)),
+        *_needs_lines(run, Needs(kept, widths, estimator, spec.split_half, remote)),
     ]
 
 

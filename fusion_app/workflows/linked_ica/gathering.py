@@ -48,7 +48,8 @@ def plan(run: Run, spec: LinkedIcaSpec) -> Plan:
 def budget_for(run: Run, planned: Plan, estimator: Any, *, halves: bool) -> Budget:
     run.open_folders()
     widths = [likely_width(group, run.cache_dir) for group in planned.cohort.groups]
-    budget = Budget(run, Needs(planned.cohort, widths, estimator, halves))
+    remote = run.resources.scheduler is not None
+    budget = Budget(run, Needs(planned.cohort, widths, estimator, halves, remote))
     budget.check_early()
     return budget
 

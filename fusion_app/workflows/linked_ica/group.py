@@ -17,6 +17,11 @@ from fusion_app.workflows.run import Run
 
 
 def group(run: Run, spec: LinkedIcaSpec) -> list[str]:
+    with run.resumable(f"group_desc-{spec.name}") as resumable:
+        return _fuse(resumable, spec)
+
+
+def _fuse(run: Run, spec: LinkedIcaSpec) -> list[str]:
     planned = plan(run, spec)
     budget = budget_for(run, planned, planned.estimator, halves=spec.split_half)
     inputs = gather(run, planned, budget)

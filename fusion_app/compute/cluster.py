@@ -1,0 +1,241 @@
+"""A connection to a Dask cluster, and independent jobs on its workers."""
+
+import json
+import logging
+import pickle
+import re
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Collection, Iterable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+import fusion_app
+from fusion_app.compute.resources import ClusterError, Resources, SchedulerError, ScratchError
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+CONNECT_SECONDS, WORKER_PATIENCE_SECONDS, POLL_SECONDS, FETCH_SECONDS = 10.0, 1800.0, 0.5, 20.0
+LOOPBACK = "127.0.0.1"
+
+logger = logging.getLogger(__name__)
+_open: dict[str, "Cluster"] = {}
+_one_job_at_a_time = threading.Lock()
+
+
+class WorkerLostError(ClusterError):
+    """A worker has gone, and with it whatever only it held."""
+
+
+class Cluster:
+    """Runs top-level functions on workers, and counts the bytes that go each way.
+
+    `worker_mb` stands in for the memory of workers that have no limit of their own.
+    """
+
+    def __init__(self, client: Any, worker_mb: int | None = None) -> None:
+        self.client = client
+        self.worker_mb = worker_mb
+        self.bytes_sent = self.bytes_received = 0
+
+    def _present(self) -> dict[str, int]:
+        try:
+            return dict(self.client.nthreads())
+        except Exception as error:  # A closed client fails in many ways.
+            raise ClusterError("the connection to the scheduler was lost.") from error
+
+    def workers(self) -> dict[str, int]:
+        """Each worker's address and threads, once there is at least one."""
+        deadline = time.monotonic() + WORKER_PATIENCE_SECONDS
+        if not (present := self._present()):
+            logger.info("Waiting for a worker to join the cluster.")
+        while not present:
+            if time.monotonic() > deadline:
+                raise ClusterError(f"no worker came in {WORKER_PATIENCE_SECONDS / 60:g} minutes.")
+            time.sleep(POLL_SECONDS)
+            present = self._present()
+        return dict(sorted(present.items()))
+
+    def check_versions(self) -> None:
+        self.workers()
+        for worker, version in self.client.run(_version, on_error="return").items():
+            if version != fusion_app.__version__ and not isinstance(version, OSError):
+                has = f"version {version}" if isinstance(version, str) else f"none ({version!r})"
+                raise SchedulerError(
+                    f"this is fusion-app {fusion_app.__version__}, and the worker {worker} has "
+                    f"{has}. Start the scheduler and the workers in this environment."
+                )
+
+    def submit(self, function: Callable[..., Any], *arguments: Any, on: str | None = None) -> Any:
+        """Pickled here, so that Dask does not search the arguments for tasks."""
+        call = pickle.dumps((function, arguments), protocol=pickle.HIGHEST_PROTOCOL)
+        self.bytes_sent += len(call)
+        return self.start(_answer, call, workers=on and [on])
+
+    def start(self, *call: Any, **options: Any) -> Any:
+        try:
+            return self.client.submit(*call, pure=False, **options)
+        except Exception as error:
+            self._present()
+            raise ClusterError(f"the scheduler took no more work ({error}).") from error
+
+    def wait(self, future: Any, needing: Collection[str] = ()) -> None:
+        """Dask would wait for ever for a task that is tied to a dead worker."""
+        while not future.done():
+            try:
+                future.exception(timeout=POLL_SECONDS)
+            except TimeoutError:
+                self._require(needing)
+        if future.cancelled():
+            self._require(needing)
+            raise ClusterError("the scheduler cancelled the work.")
+
+    def _require(self, needed: Collection[str]) -> None:
+        if gone := set(needed) - set(self._present() if needed else self.workers()):
+            raise WorkerLostError(f"the worker {min(gone)} was lost.")
+
+    def result(self, future: Any, needing: Collection[str] = ()) -> Any:
+        """What a submitted function returned. Its errors are raised here."""
+        from distributed import KilledWorker
+
+        seconds = FETCH_SECONDS
+        while True:
+            self.wait(future, needing)
+            try:
+                answer = future.result(timeout=seconds)
+            except TimeoutError:  # The answer is large, or its worker has just died.
+                if future.status == "error":
+                    raise
+                seconds *= 2
+            except KilledWorker as error:
+                raise WorkerLostError("every worker that took the job died.") from error
+            except CancelledError as error:
+                raise ClusterError("the connection to the scheduler was lost.") from error
+            else:
+                self.bytes_received += len(answer)
+                return pickle.loads(answer)
+
+    def jobs(
+        self, function: Callable[[Item, Resources], Result], items: Iterable[Item], own: Resources
+    ) -> Iterator[Result | WorkerLostError]:
+        """Like `map`, with the worker's resources as a second argument.
+
+        A job whose worker dies is run again elsewhere. One that keeps killing them gives an error.
+        """
+        own = replace(own, mem_mb=self.worker_mb or own.mem_mb, scheduler=None)
+        pending = deque(self.submit(_job, function, item, own) for item in items)
+        while pending:
+            try:
+                yield self.result(pending.popleft())
+            except WorkerLostError as error:
+                yield error
+
+
+def _version() -> str:
+    return fusion_app.__version__
+
+
+def _answer(call: bytes) -> bytes:
+    function, arguments = pickle.loads(call)
+    return pickle.dumps(function(*arguments), protocol=pickle.HIGHEST_PROTOCOL)
+
+
+def worker_resources(default_mb: int) -> Resources:
+    """Those of the worker that calls this."""
+    from distributed import get_worker
+
+    worker = get_worker()
+    mem_mb = (worker.memory_manager.memory_limit or 0) // 2**20 or default_mb
+    return Resources(worker.state.nthreads, mem_mb, Path(worker.local_directory))
+
+
+def _job(function: Callable[[Item, Resources], Result], item: Item, given: Resources) -> Result:
+    """Warnings and BLAS limits belong to the whole process, so a job has all its threads."""
+    own = worker_resources(given.mem_mb)
+    if not (app_logger := logging.getLogger(fusion_app.__name__)).handlers:
+        app_logger.addHandler(logging.NullHandler())  # The caller says what the job noticed.
+    with _one_job_at_a_time:
+        return function(item, replace(given, n_threads=own.n_threads, mem_mb=own.mem_mb))
+
+
+def _address(scheduler: str) -> str:
+    path = Path(scheduler)
+    if re.fullmatch(r"(\w+://.+|[^/]+:\d+)", scheduler) and not path.exists():
+        return scheduler
+    try:
+        return str(json.loads(path.read_text())["address"])
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise SchedulerError(
+            f'"{scheduler}" is neither an address such as tcp://node1:8786, nor "local", nor a '
+            "readable file that a scheduler wrote."
+        ) from error
+
+
+def _local_cluster(resources: Resources, stack: ExitStack) -> Cluster:
+    from distributed import Client, LocalCluster
+
+    try:
+        if resources.work_dir is not None:
+            resources.work_dir.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise ScratchError(error.errno, error.strerror, str(resources.work_dir)) from error
+    local = LocalCluster(
+        n_workers=resources.n_threads,
+        threads_per_worker=1,
+        host=LOOPBACK,
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
+        memory_limit=0,
+        local_directory=resources.work_dir and str(resources.work_dir / "dask"),
+        silence_logs=logging.CRITICAL,
+    )
+    client = Client(stack.enter_context(local), set_as_default=False)
+    return Cluster(stack.enter_context(client), resources.mem_mb // (resources.n_threads + 1))
+
+
+def _remote_cluster(scheduler: str, stack: ExitStack) -> Cluster:
+    from distributed import Client
+
+    address = _address(scheduler)
+    try:
+        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise SchedulerError(
+            f"no Dask scheduler answers at {address} ({error}). Check that it runs, and that "
+            "this machine can reach it."
+        ) from error
+    return Cluster(stack.enter_context(client))
+
+
+@contextmanager
+def connect(resources: Resources) -> Iterator[Cluster | None]:
+    """The cluster that `resources.scheduler` names, if any. Nested uses share one connection."""
+    scheduler = resources.scheduler
+    if scheduler is None or scheduler in _open:
+        yield _open.get(scheduler or "")
+        return
+    try:
+        import dask
+        import distributed  # noqa: F401
+    except ImportError as error:
+        raise SchedulerError(
+            'Dask is not installed. In the source folder, run: pip install ".[dask]"'
+        ) from error
+    with ExitStack() as stack:
+        # A block travels inside the task that loads it.
+        stack.enter_context(
+            dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"})
+        )
+        if scheduler == "local":
+            cluster = _local_cluster(resources, stack)
+        else:
+            cluster = _remote_cluster(scheduler, stack)
+        cluster.check_versions()
+        _open[scheduler] = cluster
+        stack.callback(_open.pop, scheduler)
+        yield cluster

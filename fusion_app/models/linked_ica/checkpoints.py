@@ -1,0 +1,181 @@
+"""Save a long fit now and then, so that an interrupted one goes on to the same result."""
+
+import hashlib
+import logging
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import fields, is_dataclass
+from functools import cached_property
+from itertools import count
+from pathlib import Path
+from time import monotonic
+from typing import Any, TypeAlias, get_type_hints
+
+import numpy as np
+
+import fusion_app
+from fusion_app.compute.archives import reading_archive, writing_archive
+from fusion_app.compute.arrays import Array
+from fusion_app.compute.blocks import BlockRunner
+from fusion_app.models.linked_ica.blocks import Slab, VoxelBlock, cut_each
+from fusion_app.models.linked_ica.inputs import Modality
+from fusion_app.models.linked_ica.iterate import FitState
+from fusion_app.models.linked_ica.results import Solution
+
+Put: TypeAlias = Callable[[str, Any], None]
+Stored: TypeAlias = Mapping[str, Callable[[], Array]]
+
+MIN_SECONDS = 3.0
+"""A shorter fit saves nothing."""
+WORK_FOR_EACH_SAVE = 20.0
+"""In units of the latest save's time."""
+SHARE_AT_RISK, MAX_SECONDS_AT_RISK = 0.1, 600.0
+BLOCK_ARRAYS = ("labels", "maps", "trial")
+
+logger = logging.getLogger(__name__)
+
+
+def fit_key(runner: BlockRunner[Any], modalities: Sequence[Modality], *options: object) -> str:
+    """A name that changes with every value of the data, every option, and the version."""
+    layout = [(m.group, m.n_columns, m.n_removed, m.present.tobytes()) for m in modalities]
+    slabs = runner.over(cut_each(modalities)).map(_digest)
+    return hashlib.sha256(
+        repr((fusion_app.__version__, options, layout, slabs)).encode()
+    ).hexdigest()[:32]
+
+
+def _digest(slab: Slab) -> bytes:
+    (modality,) = slab.modalities
+    values = np.ascontiguousarray(modality.read(modality.present, slab.columns))
+    return hashlib.sha256(values.data).digest()
+
+
+class Checkpoints:
+    """One fit's two files: the best of its finished starts, and the start that is under way.
+
+    With no `folder` nothing is kept. The `key` reads all the data, so it is called only if needed.
+    """
+
+    def __init__(self, folder: Path | None, key: Callable[[], str]) -> None:
+        self._folder, self._make_key = folder, key
+        self._began = monotonic()
+        self._due = self._began + MIN_SECONDS
+        self._unsaved_best: Solution | None = None
+        self._was_used = False
+        self.n_saved = 0
+
+    @cached_property
+    def _key(self) -> str:
+        return self._make_key()
+
+    def _path(self, kind: str) -> Path:
+        assert self._folder is not None
+        return self._folder / f"{self._key}-{kind}.npz"
+
+    @contextmanager
+    def _reading(self, kind: str) -> Iterator[Stored | None]:
+        if self._folder is None or not any(self._folder.glob(f"*-{kind}.npz")):
+            yield None
+            return
+        with reading_archive(path := self._path(kind)) as stored:
+            if stored is None and path.exists():
+                logger.warning(f"The checkpoint {path} is damaged, so its work is done again.")
+            self._was_used |= stored is not None
+            yield stored
+
+    def best(self) -> Solution | None:
+        """Its `start_free_energies` tell how many starts have finished."""
+        self._unsaved_best = None
+        with self._reading("best") as stored:
+            if stored is None:
+                return None
+            return Solution.from_arrays({name: read() for name, read in stored.items()})
+
+    def resume(self, attempt: int, blocks: BlockRunner[VoxelBlock]) -> FitState | None:
+        """The saved state of this start, with the blocks' maps set to match."""
+        with self._reading("state") as stored:
+            if stored is None or stored["attempt"]() != attempt:
+                return None
+            maps = ([stored[f"{n}/{name}"]() for name in BLOCK_ARRAYS] for n in count())
+            blocks.assign(VoxelBlock.hold_maps, maps)
+            state: FitState = _read(FitState, "state", stored)
+        return state
+
+    def after_iteration(
+        self, attempt: int, state: FitState, blocks: BlockRunner[VoxelBlock]
+    ) -> None:
+        if self._folder is None or monotonic() < self._due:
+            return
+
+        def write(put: Put) -> None:
+            numbers = count()
+
+            def put_maps(arrays: Sequence[Array]) -> None:
+                number = next(numbers)
+                for name, array in zip(BLOCK_ARRAYS, arrays, strict=True):
+                    put(f"{number}/{name}", array)
+
+            put("attempt", attempt)
+            _write(state, "state", put)
+            blocks.fold(put_maps, _maps_of)
+
+        self._save_best()
+        self._save("state", write)
+
+    def after_start(self, best: Solution) -> None:
+        if self._folder is not None:
+            self._unsaved_best = best
+            if self._was_used or monotonic() >= self._began + MIN_SECONDS:
+                self._save_best()
+
+    def _save_best(self) -> None:
+        def write(put: Put) -> None:
+            assert self._unsaved_best is not None
+            for name, array in self._unsaved_best.to_arrays().items():
+                put(name, array)
+
+        if self._unsaved_best is not None and self._save("best", write):
+            self._unsaved_best = None
+            self._path("state").unlink(missing_ok=True)
+
+    def _save(self, kind: str, write: Callable[[Put], None]) -> bool:
+        """A full disk costs the checkpoint, but neither the fit nor the checkpoint before."""
+        path, started = self._path(kind), monotonic()
+        try:
+            with writing_archive(path) as put:
+                write(put)
+        except OSError as error:
+            warnings.warn(
+                f"No checkpoint could be written to {path.parent} ({error.strerror}). The fit "
+                "went on without one. Free some space there, so that long fits can resume.",
+                stacklevel=2,
+            )
+            return False
+        finally:
+            now = monotonic()
+            at_risk = min(SHARE_AT_RISK * (now - self._began), MAX_SECONDS_AT_RISK)
+            self._due = now + max(MIN_SECONDS, WORK_FOR_EACH_SAVE * (now - started), at_risk)
+        self.n_saved += 1
+        return True
+
+
+def _maps_of(block: VoxelBlock) -> list[Array]:
+    """Copies, since reading a shelved block after its visit would leave it in memory."""
+    return [getattr(block, name).copy() for name in BLOCK_ARRAYS]
+
+
+def _write(value: Any, name: str, put: Put) -> None:
+    if not is_dataclass(value):
+        put(name, value)
+        return
+    for field in fields(value):
+        _write(getattr(value, field.name), f"{name}/{field.name}", put)
+
+
+def _read(kind: Any, name: str, stored: Stored) -> Any:
+    if isinstance(kind, type) and is_dataclass(kind):
+        hints = get_type_hints(kind)
+        return kind(**{key: _read(hint, f"{name}/{key}", stored) for key, hint in hints.items()})
+    is_plain = getattr(kind, "__origin__", kind) in (int, float, bool, list)
+    return stored[name]().tolist() if is_plain else stored[name]()
