@@ -21,6 +21,9 @@ from fusion_app.notices import Notices
 from fusion_app.stats.progress import Progress
 
 LARGE_HOLE = 0.05
+# Filled further, a scan would pass for a precise and very ordinary one.
+LARGEST_HOLE = 0.5
+BLANK = "for being all zero or NaN"
 
 
 @dataclass(frozen=True)
@@ -84,7 +87,7 @@ class Assembler:
         """The cohort that is left once blank scans count as missing, and its data."""
         surveys = self._surveys(cohort)
         for _, source in cohort.sources():
-            self._report_blank(source, surveys[source.name].blank)
+            self._report_missing(source, surveys[source.name].blank, BLANK)
         usable = cohort.without_scans({name: surveys[name].blank for name in surveys})
         usable = usable.applying(missing)
         require_linked(usable, [group.spec for group in cohort.groups])
@@ -94,7 +97,16 @@ class Assembler:
         settled = [self._settle(group, surveys) for group in usable.groups]
         self.storage.expect(usable, [int(chosen.mask.sum()) for chosen, _ in settled])
         pairs = zip(usable.groups, settled, strict=True)
-        return usable, [self._group(group, usable.labels, *own) for group, own in pairs]
+        groups = [self._group(group, usable.labels, *own) for group, own in pairs]
+        hollow = {
+            each.name: [label for label in each.source.scans if label not in each.n_filled]
+            for group in groups
+            for each in group.modalities
+        }
+        if not any(hollow.values()):
+            return usable, groups
+        groups.clear()  # Those scans have shaped the masks and means, and are missing after all.
+        return self.assemble(usable.without_scans(hollow), missing)
 
     def _scans(
         self, verb: str, group: GroupSources, source: Source
@@ -155,28 +167,33 @@ class Assembler:
         """One modality's matrix, within a mask and with a filler that are settled already."""
         values = self.storage.allocate((len(labels), masked.size))
         row_of = {label: row for row, label in enumerate(labels)}
-        n_filled, blank = {}, []
+        n_filled, blank, hollow = {}, [], []
         first, constant = None, np.ones(masked.size, bool)
         for label, scan in self._scans("Assembling", group, source):
             if is_blank(scan):
                 blank.append(label)
                 continue
-            row, n_filled[label] = filler.fill(scan, masked, group.spec.smoothing_fwhm)
+            row, count = filler.fill(scan, masked, group.spec.smoothing_fwhm)
+            if count > LARGEST_HOLE * masked.size:
+                hollow.append(label)
+                continue
+            n_filled[label] = count
             values[row_of[label]] = row = row.astype(np.float32, copy=False)
             first = row if first is None else first
             constant &= row == first
         for label in row_of.keys() - n_filled.keys():
             values[row_of[label]] = np.nan
         data = ModalityData(source, masked, values, filler, n_filled, constant)
-        self._report_blank(source, blank)
+        self._report_missing(source, blank, BLANK)
+        self._report_missing(source, hollow, "for lacking data in over half of the mask")
         self._report_holes(data)
         return data
 
-    def _report_blank(self, source: Source, labels: Sequence[str]) -> None:
+    def _report_missing(self, source: Source, labels: Sequence[str], reason: str) -> None:
         if labels:
             self.notices.warn(
-                f"{source.name}: took {counted(len(labels), 'scan')} as missing, for being all "
-                f"zero or NaN ({listing(participant_ids(labels), 20)})."
+                f"{source.name}: took {counted(len(labels), 'scan')} as missing, {reason} "
+                f"({listing(participant_ids(labels), 20)})."
             )
 
     def _report_holes(self, data: ModalityData) -> None:

@@ -7,6 +7,7 @@ import pytest
 
 from fusion_app.cli import tools
 from fusion_app.inputs.dataset import Dataset, Filters
+from fusion_app.stats.components import recovery
 from tests.app import call, read_tsv, run_app, save_image
 from tests.study import AFFINE, BRAIN, SPACE, assemble
 
@@ -115,7 +116,7 @@ def test_without_a_spec_the_app_runs_and_writes_one_that_repeats_the_run(study, 
     first = read_tsv(output / "group/desc-linkedica_mixing.tsv")
     run_app(study.root, tmp_path / "again", spec=output / "group/desc-linkedica_spec.json")
     assert read_tsv(tmp_path / "again/group/desc-linkedica_mixing.tsv").equals(first)
-    assert list(first) == ["participant_id", "ic001", "ic002"]
+    assert recovery(study.courses.T, first.iloc[:, 1:].to_numpy().T).min() > 0.98
 
 
 def test_queries_read_as_people_write_them(tmp_path):

@@ -76,6 +76,16 @@ def test_an_all_zero_volume_is_a_missing_scan(study, missing):
         assert zeroed.cohort.left_out == {"05": "lacks fa"}
 
 
+@pytest.mark.parametrize("missing", ["model", "drop"])
+def test_a_scan_that_is_mostly_hole_is_a_missing_scan(study, missing):
+    spec = spec_of(missing=missing)
+    save_image(study.path("05"), study.volumes["fa"][4] * HOLE, AFFINE)
+    hollow = assemble(study.root, spec)
+    study.path("05").unlink()
+    np.testing.assert_array_equal(hollow.first.values, assemble(study.root, spec).first.values)
+    assert "over half of the mask (sub-05)" in hollow.notices.warnings[0]
+
+
 def test_identical_participants_and_constant_voxels_are_named(study):
     volumes = study.volumes["fa"].copy()
     volumes[7] = volumes[1]
