@@ -8,6 +8,7 @@ import pytest
 
 from fusion_app.stats.components import correlate_rows
 from tests.app import read_tsv, run_app
+from tests.conftest import REPOSITORY
 
 
 def fuse(root, output, groups, **keys):
@@ -28,22 +29,16 @@ def strongest_correlation(mixing, variable):
 
 def test_sudmex_has_a_component_that_follows_sex(real_data, tmp_path):
     root = real_data("sudmex_subcortical")
-    groups = [
-        {
-            "name": part,
-            "modalities": [
-                {"name": part + m, "stack": f"{part}_{m}.npy", "subjects": "participants.tsv"}
-                for m in ("thickness", "curvature")
-            ],
-        }
-        for part in ("caudate", "thalamus")
-    ]
-    mixing, record = fuse(root, tmp_path / "out", groups, options={"n_components": 20})
+    example = (REPOSITORY / "docs" / "example.md").read_text()
+    spec = json.loads(example.split("```json")[1].split("```")[0])
+    mixing, record = fuse(root, tmp_path / "out", **spec | {"name": "real"})
+    tests = read_tsv(tmp_path / "out/group/desc-real_associations.tsv")
+    assert tests.loc[tests["p_fwe"].idxmin(), ["variable", "n"]].tolist() == ["sex", 136]
     assert mixing.shape == (138, 20)
     assert record["CeilingReached"]
     people = read_tsv(root / "participants.tsv", index_col="participant_id")
     assert 0.25 < strongest_correlation(mixing, people["sex"]) < 0.5
-    maps = read_tsv(tmp_path / "out/group/mod-caudatethickness_desc-real_stat-z_components.tsv")
+    maps = read_tsv(tmp_path / "out/group/mod-caudateThickness_desc-real_stat-z_components.tsv")
     assert maps.shape == (6940, 21)
 
 
@@ -60,14 +55,15 @@ def test_vbm_volumes_get_a_grey_matter_mask(real_data, tmp_path):
     assert nib.aff2axcodes(mask.affine) == ("L", "A", "S")
 
 
-def test_spm_contrasts_get_a_brain_mask_and_their_outlier_is_named(real_data, tmp_path):
+def test_spm_contrasts_get_a_brain_mask_and_their_outliers_stand_out(real_data, tmp_path):
     root = real_data("wager2008_emoreg")
     modalities = [{"name": "reappraise", "pattern": "con_008100{subject}.img"}]
     mixing, record = fuse(root, tmp_path / "out", [{"name": "task", "modalities": modalities}])
     assert len(mixing) == 30
     assert record["Components"] > 0
     assert 30_000 < record["Groups"]["task"]["Voxels"] < 50_000  # Of 75,919 that are finite.
-    assert any("sub-16" in warning for warning in record["Warnings"])
+    # The set's notes give sub-16 the lowest global mean, and sub-06 a high one.
+    assert {mixing["ic001"].idxmin(), mixing["ic001"].idxmax()} == {"sub-16", "sub-06"}
 
 
 def test_freesurfer_tables_run_untouched_without_a_spec(real_data, tmp_path):

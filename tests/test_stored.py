@@ -1,0 +1,53 @@
+"""What users stored with format version 1 opens whole. Never make tests/stored/ anew: add to it."""
+
+import numpy as np
+
+from fusion_app.cli import tools
+from fusion_app.files import read_json
+from fusion_app.spec.loading import load_spec
+from tests.app import call, read_tsv, save_image
+from tests.conftest import REPOSITORY
+from tests.study import AFFINE, BRAIN, Study
+
+STORED = REPOSITORY / "tests" / "stored"
+
+
+def write_inputs(root):
+    """The data of the stored model. Unlike Generator's, RandomState's numbers never change."""
+    rng = np.random.RandomState(0)
+    labels = [f"{number:02d}" for number in range(1, 25)]
+    courses, site = rng.randn(24, 2), np.arange(24) % 3
+    maps = 3 * rng.rand(2, *BRAIN.shape) * (rng.rand(2, *BRAIN.shape) < 0.15)
+    study = Study(root, labels, courses, {})
+    for measure in ("fa", "md"):
+        volumes = 40 + np.tensordot(courses, maps, 1) + rng.randn(24, *BRAIN.shape)
+        for label, volume, offset in zip(labels, volumes, site, strict=True):
+            save_image(study.path(label, measure), (volume + offset) * BRAIN, AFFINE)
+    study.path("07", "md").unlink()
+    for name, header, columns in (
+        ("participants", "participant_id\tage\tsite", [50 + 9 * courses[:, 0], site]),
+        ("regions", "id\ta\tb\tc\td", list(courses[:, 1] + 0.5 * rng.randn(4, 24))),
+    ):
+        rows = ["\t".join(map(str, row)) for row in zip(labels, *columns, strict=True)]
+        (root / f"{name}.tsv").write_text("\n".join([header, *rows]))
+
+
+def test_a_stored_spec_keeps_every_key():
+    def kept(stored, loaded):
+        if isinstance(stored, dict):
+            return all(kept(value, loaded[key]) for key, value in stored.items())
+        if isinstance(stored, list):
+            return all(kept(*pair) for pair in zip(stored, loaded, strict=True))
+        return stored == loaded
+
+    assert kept(read_json(STORED / "spec-1.json"), load_spec(STORED / "spec-1.json").model_dump())
+
+
+def test_a_stored_model_gives_its_participants_the_courses_that_it_was_fitted_with(tmp_path):
+    write_inputs(tmp_path / "bids")
+    outcome = call(tools.main, "apply", STORED / "model-1.npz", tmp_path / "bids", tmp_path / "out")
+    assert outcome.code == 0, outcome.err
+    scored = read_tsv(tmp_path / "out/group/desc-stored_mixing.tsv", index_col=0)
+    fitted = read_tsv(STORED / "mixing-1.tsv", index_col=0)
+    assert scored.index.equals(fitted.index)
+    np.testing.assert_allclose(scored, fitted, atol=0.05)
