@@ -11,7 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from fusion_app.compute.arrays import Array
-from fusion_app.models.group_ica import results, tables, validation
+from fusion_app.models.group_ica import options, results, tables, validation
 from fusion_app.models.group_ica.em import Fit, Solver, noise_log_likelihood, tie_components
 from fusion_app.models.group_ica.hypotheses import Evidence, gather_evidence
 from fusion_app.models.group_ica.posterior import EStep, exact_posterior, factorised_posterior
@@ -21,11 +21,6 @@ from fusion_app.stats.checks import InvalidDataError, InvalidOptionError
 from fusion_app.stats.components import component_names, match_components
 from fusion_app.stats.estimator import Estimator, Progress, no_progress
 from fusion_app.stats.model_order import CRITERIA
-
-STRUCTURES = ("full", "tensor", "group-tensor")
-# The terms of the exact E-step: the most that "auto" takes, and the most that can be asked for.
-AUTO_EXACT_TERMS = 100
-MAX_EXACT_TERMS = 10_000
 
 ComponentChoice = Iterable[int | str] | int | str | None
 
@@ -107,8 +102,8 @@ class GroupICA(Estimator):
         self.random_state = random_state
 
     def check_options(self) -> None:
-        for structure in self._asked_structures():
-            checks.check_choice("structure", structure, STRUCTURES)
+        for structure in options.asked_structures(self.structure):
+            checks.check_choice("structure", structure, options.STRUCTURES)
         checks.check_integer("n_gaussians", self.n_gaussians, minimum=2)
         checks.check_number("n_gaussians", self.n_gaussians, 2, 3)
         checks.check_choice("e_step", self.e_step, ("auto", "exact", "factorised"))
@@ -120,8 +115,8 @@ class GroupICA(Estimator):
             checks.check_choice("n_components", self.n_components, CRITERIA)
         else:
             checks.check_integer("n_components", self.n_components)
-            self._structures(self.n_components)
-            self._choose_e_step(self.n_components)
+            options.structure_of_each(self.structure, self.n_components)
+            options.choose_e_step(self.e_step, self.n_gaussians, self.n_components)
 
     def fit(
         self,
@@ -151,7 +146,7 @@ class GroupICA(Estimator):
         self.check_options()
         if dof_per_voxel is not None:
             checks.check_number("dof_per_voxel", dof_per_voxel, 1e-6, 1.0)
-        matrices, asked = validation.check_runs(runs), self._asked_structures()
+        matrices, asked = validation.check_runs(runs), options.asked_structures(self.structure)
         if set(asked) - {"full"}:
             validation.check_equal_lengths(matrices)
         if "group-tensor" in asked:
@@ -159,9 +154,9 @@ class GroupICA(Estimator):
         named = ["all"] * len(matrices) if labels is None else labels
         groups = validation.encode_labels("labels", named, len(matrices))
         reduction = reduce_runs(matrices, self.n_components, dof_per_voxel, progress)
-        self.n_components_ = int(reduction.scores.shape[1])
-        self.structures_ = self._structures(self.n_components_) if self.n_components_ else []
-        self.e_step_ = self._choose_e_step(self.n_components_)
+        self.n_components_ = size = int(reduction.scores.shape[1])
+        self.structures_ = options.structure_of_each(self.structure, size) if size else []
+        self.e_step_ = options.choose_e_step(self.e_step, self.n_gaussians, size)
         self._evidence: Evidence | None = None
         if self.n_components_:
             self._fit_components(reduction, groups.codes, progress)
@@ -280,32 +275,6 @@ class GroupICA(Estimator):
             "groups": np.array([str(name) for name in self.group_time_courses_], dtype=str),
             "group_time_courses": np.array(list(self.group_time_courses_.values())),
         }
-
-    def _asked_structures(self) -> list[str]:
-        if isinstance(self.structure, list | tuple):
-            return list(self.structure)
-        return [self.structure]  # type: ignore[list-item]
-
-    def _structures(self, size: int) -> list[str]:
-        if isinstance(self.structure, str):
-            return [self.structure] * size
-        if len(self.structure) > size:
-            raise InvalidOptionError(
-                f"structure lists {len(self.structure)} components, but the model has {size}. "
-                "Shorten the list, or raise n_components."
-            )
-        return [*self.structure, *["full"] * (size - len(self.structure))]
-
-    def _choose_e_step(self, size: int) -> str:
-        n_terms = int(self.n_gaussians) ** int(size)
-        if self.e_step == "exact" and n_terms > MAX_EXACT_TERMS:
-            most = int(np.log(MAX_EXACT_TERMS) / np.log(self.n_gaussians))
-            raise InvalidOptionError(
-                f"e_step is 'exact', which takes at most {most} components, not {size}. Use 'auto'."
-            )
-        if self.e_step == "auto":
-            return "exact" if n_terms <= AUTO_EXACT_TERMS else "factorised"
-        return self.e_step
 
     def _fit_components(self, reduction: Reduction, codes: Array, progress: Progress) -> None:
         e_step: EStep = exact_posterior if self.e_step_ == "exact" else factorised_posterior
