@@ -13,8 +13,9 @@ from fusion_app.inputs.bold import BoldGroup, Selection
 from fusion_app.inputs.labels import participant_ids
 from fusion_app.outputs.batch import Batch
 from fusion_app.outputs.names import output_name
+from fusion_app.outputs.tasks import task_columns, task_correlations
 from fusion_app.spec.group_ica import GroupIcaSpec
-from fusion_app.stats.components import component_names, correlate_rows
+from fusion_app.stats.components import component_names
 
 ACTIVE_PROBABILITY = 0.5
 RUN_COURSES = "Each component's time course, in standard deviations of this run's noise"
@@ -142,11 +143,7 @@ class Analysis:
     @cached_property
     def correlations(self) -> pd.DataFrame:
         """(components, trial types): the mean over the runs."""
-        each_run = [
-            pd.DataFrame(correlate_rows(courses.T, task.to_numpy(float).T), None, task.columns)
-            for courses, task in zip(self.run_courses, self.tasks, strict=True)
-        ]
-        return pd.concat(each_run).groupby(level=0).mean()
+        return task_correlations(zip(self.run_courses, self.tasks, strict=True))
 
     def record(self) -> dict[str, Any]:
         """This model's keys of the `_decomposition.json`."""
@@ -177,7 +174,7 @@ def write_tables(batch: Batch, analysis: Analysis) -> None:
 
 
 def _write_components(batch: Batch, analysis: Analysis) -> None:
-    task = {f"r_{trial_type}": values for trial_type, values in analysis.correlations.items()}
+    task = task_columns(analysis.correlations)
     columns = {
         "component": analysis.names,
         "variance_explained": analysis.model.variance_explained_,

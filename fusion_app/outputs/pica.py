@@ -11,7 +11,8 @@ from fusion_app.inputs.bold import BoldRun
 from fusion_app.inputs.spaces import MaskedSpace
 from fusion_app.outputs.batch import Batch
 from fusion_app.outputs.names import output_name, run_stem
-from fusion_app.stats.components import component_names, correlate_rows
+from fusion_app.outputs.tasks import task_columns
+from fusion_app.stats.components import component_names
 
 DESCRIPTIONS = {
     "component": "The component. They are numbered by the variance that they explain.",
@@ -73,14 +74,9 @@ class Decomposition:
         }
 
 
-def task_correlations(time_courses: Array, task: pd.DataFrame) -> pd.DataFrame:
-    """The (components, trial types) r of (time, components) courses with the task's regressors."""
-    return pd.DataFrame(correlate_rows(time_courses.T, task.to_numpy(float).T), None, task.columns)
-
-
 def write_components(batch: Batch, name: str, result: Decomposition) -> None:
     model = result.model
-    task = {f"r_{trial_type}": values for trial_type, values in result.correlations.items()}
+    task = task_columns(result.correlations)
     columns = {
         "component": result.names,
         "variance_explained": model.variance_explained_,

@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
 from fusion_app.compute.arrays import Array
 from fusion_app.models.mglm import autoregression as ar
 from fusion_app.models.mglm.design import Design
 from fusion_app.models.mglm.series import blocks
+from fusion_app.stats.z_scores import z_from_t
 
 POOLED_VOXELS = 2000
 VOXEL_ORDER = 3
@@ -43,13 +44,6 @@ def draw_rotations(design: Design, n_draws: int, rng: np.random.Generator) -> Ro
     ]
     directions = rng.standard_normal((n_draws, kept.sum()), dtype=np.float32)
     return Rotations(frames, directions / np.linalg.norm(directions, axis=1, keepdims=True))
-
-
-def z_from_t(t: Array, dof: Array | float) -> Array:
-    """The Z with the same tail probability, also where that probability underflows."""
-    tail = special.stdtr(dof, -np.abs(t))
-    approximate = np.sqrt(dof * np.log1p(t**2 / dof))
-    return np.asarray(np.sign(t) * np.where(tail > 1e-300, -special.ndtri(tail), approximate))
 
 
 @dataclass(frozen=True)

@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri, stdtr
 
 from fusion_app.compute.arrays import Array
 from fusion_app.models.pica.noise import NoiseModel
 from fusion_app.models.pica.run import Run
 from fusion_app.stats.reduction import column_blocks
+from fusion_app.stats.z_scores import t_to_z
 
 # float32 cannot resolve a residual smaller than this share of a voxel's sum of squares.
 MIN_RESIDUAL_SHARE = 1e-12
@@ -20,17 +20,6 @@ class Regression(NamedTuple):
 
     effects: Array
     z_maps: Array
-
-
-def t_to_z(t_values: Array, dof: float) -> Array:
-    """The normal deviates with the same tail probabilities, however far out."""
-    position = np.arcsinh(np.abs(t_values))
-    nodes = np.linspace(0, max(position.max(initial=0.0), 1.0), 2000)
-    tail = stdtr(dof, -np.sinh(nodes))
-    # Where the tail underflows, Wallace's (1959) bound is all but exact.
-    far = np.sqrt((dof - 0.5) * np.log1p(np.sinh(nodes) ** 2 / dof))
-    deviates = np.maximum.accumulate(np.where(tail > 1e-300, -ndtri(tail), far))
-    return np.asarray(np.sign(t_values) * np.interp(position, nodes, deviates))
 
 
 def _past(series: Array, decay: float) -> Array:

@@ -1,6 +1,5 @@
 """The maps and time courses of each run and of the group, from a fitted model."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -12,13 +11,13 @@ from fusion_app.inputs.bold import BoldGroup, task_regressors
 from fusion_app.inputs.bold.group import require_common_space
 from fusion_app.inputs.spaces import ColumnSpace
 from fusion_app.models.avica import AVICA
-from fusion_app.models.pica.regression import t_to_z
 from fusion_app.notices import Notices
 from fusion_app.outputs.avica import Maps, TaskMatch
 from fusion_app.outputs.batch import Batch
+from fusion_app.outputs.tasks import task_correlations
 from fusion_app.spec.avica import AvicaSpec
-from fusion_app.stats.components import correlate_rows
 from fusion_app.stats.mixtures import fit_mixture
+from fusion_app.stats.z_scores import t_to_z
 from fusion_app.workflows.avica.views import by_run
 from fusion_app.workflows.bold import attempt
 from fusion_app.workflows.bold_outputs import write_run_courses, write_run_maps
@@ -115,14 +114,12 @@ def write_view(
 
 def match_tasks(run: Run, views: Sequence[BoldGroup], courses: Sequence[Array]) -> list[TaskMatch]:
     """For each component, the trial type that its courses follow best, on average over the runs."""
-    correlations = defaultdict(list)
-    for view, rows in zip(views, courses, strict=True):
-        for bold, part in zip(view.runs, by_run(view, rows), strict=True):
-            for name, regressor in task_regressors(bold, run.notices).items():
-                correlations[str(name)].append(
-                    correlate_rows(regressor.to_numpy()[None], part.T)[0]
-                )
-    if not (names := list(correlations)):
+    means = task_correlations(
+        (part, task_regressors(bold, run.notices))
+        for view, rows in zip(views, courses, strict=True)
+        for bold, part in zip(view.runs, by_run(view, rows), strict=True)
+    )
+    if means.empty:
         return []
-    means = np.array([np.mean(correlations[name], axis=0) for name in names])
-    return [TaskMatch(names[np.abs(r).argmax()], float(r[np.abs(r).argmax()])) for r in means.T]
+    closest = [row.abs().idxmax() for _, row in means.iterrows()]
+    return [TaskMatch(str(name), float(means[name].iloc[row])) for row, name in enumerate(closest)]

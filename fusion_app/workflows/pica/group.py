@@ -4,12 +4,11 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from fusion_app.inputs.bold import BoldGroup, task_regressors
 from fusion_app.outputs import pica as outputs
 from fusion_app.outputs.batch import Batch
 from fusion_app.outputs.names import output_name
+from fusion_app.outputs.tasks import task_correlations
 from fusion_app.reports.pica import RunCourses, group_page, section_of
 from fusion_app.spec.pica import PicaSpec
 from fusion_app.workflows.bold import finish, gather_group
@@ -27,8 +26,7 @@ def group(run: Run, spec: PicaSpec) -> list[str]:
     report = output_name("group_report", name=spec.name)
     with run.publishing(f"group_desc-{spec.name}") as batch:
         courses = _regress_runs(run, spec, pooled, model, batch)
-        each_run = [outputs.task_correlations(own.time_courses, own.task) for own in courses]
-        correlations = pd.concat(each_run or [pd.DataFrame()]).groupby(level=0).mean()
+        correlations = task_correlations((own.time_courses, own.task) for own in courses)
         result = outputs.Decomposition(
             model, pooled.masked, pooled.mean, pooled.template, correlations
         )

@@ -5,8 +5,9 @@ from fusion_app.inputs.spaces import VolumeSpace
 from fusion_app.outputs.batch import Batch
 from fusion_app.outputs.melodic import write_melodic
 from fusion_app.outputs.names import output_name, run_stem, subject_name
-from fusion_app.outputs.pica import Decomposition, task_correlations, write_components
+from fusion_app.outputs.pica import Decomposition, write_components
 from fusion_app.outputs.provenance import decomposition_record
+from fusion_app.outputs.tasks import task_correlations
 from fusion_app.reports.pica import RunCourses, Section, participant_page, section_of
 from fusion_app.spec.pica import PicaSpec
 from fusion_app.workflows.bold import finish
@@ -40,7 +41,7 @@ def _decompose(run: Run, spec: PicaSpec, bold: BoldRun) -> tuple[Decomposition, 
             dof_per_voxel=clean.dof_per_voxel,
             voxel_weights=None if weights is None else weights[clean.masked.mask],
         )
-    correlations = task_correlations(model.time_courses_, task)
+    correlations = task_correlations([(model.time_courses_, task)])
     result = Decomposition(model, clean.masked, clean.mean, bold.template, correlations)
     return result, RunCourses(bold.label, bold.t_r, model.time_courses_, task)
 

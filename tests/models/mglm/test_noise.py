@@ -9,9 +9,10 @@ from fusion_app.models.mglm.design import make_design
 from fusion_app.models.mglm.geometry import make_geometry
 from fusion_app.models.mglm.search import run_search
 from fusion_app.models.mglm.series import standardise
-from fusion_app.models.mglm.voxelwise import draw_rotations, fit_voxelwise, z_from_t
+from fusion_app.models.mglm.voxelwise import draw_rotations, fit_voxelwise
 from fusion_app.simulate import mglm as simulate
 from fusion_app.stats.estimator import no_progress
+from fusion_app.stats.z_scores import z_from_t
 
 PROCESS = [1, -0.5, -0.2, 0.1]
 
