@@ -16,13 +16,12 @@ from fusion_app.inputs.bold import task_regressors
 from fusion_app.notices import Notices
 from fusion_app.outputs.avica import Analysis, Maps, TaskMatch
 from fusion_app.outputs.batch import json_text
-from fusion_app.reports.bold import cleaning_sentence, spectrum_chart, time_course_chart
+from fusion_app.reports.bold import ALIKE, cleaning_sentence, spectrum_chart, time_course_chart
 from fusion_app.reports.charts import chart
 from fusion_app.reports.page import render
 from fusion_app.reports.painters import ColourScale, Painter, painter_for
 
 Z_THRESHOLD = 3.0
-TASK_SHOWN_FROM = 0.3
 DOMINANT_WEIGHT = 0.8
 # Light enough at both ends for black text.
 HEAT = LinearSegmentedColormap.from_list("heat", ["#6fb1de", "#ffffff", "#f07f45"])
@@ -69,7 +68,7 @@ def group_report(
         heat_colour=heat_colour,
         heat_limit=HEAT_LIMIT,
         threshold=Z_THRESHOLD,
-        task_shown_from=TASK_SHOWN_FROM,
+        alike=ALIKE,
         loss=_loss_chart(model.loss_) if cards else "",
         methods=methods_paragraph(analysis),
         spec_text=json_text(resolved),
@@ -93,7 +92,7 @@ def _card(analysis: Analysis, maps: Maps, painter: Painter, index: int) -> Card:
     course = (model.sources_ if analysis.spec.is_temporal else model.mixing_[heaviest])[:, index]
     label = "shared" if analysis.spec.is_temporal else analysis.participants[heaviest]
     overlay = None
-    if task and abs(task.r) >= TASK_SHOWN_FROM:
+    if task and abs(task.r) >= ALIKE:
         tables = [task_regressors(bold, Notices()) for bold in runs]
         parts = [table.get(task.trial_type, np.zeros(len(table))) for table in tables]
         overlay = task.trial_type, np.concatenate(parts)

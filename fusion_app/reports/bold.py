@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from markupsafe import Markup
 from matplotlib.axes import Axes
 
@@ -18,11 +19,18 @@ from fusion_app.reports.painters import ColourScale, painter_for
 MARGINS = (46, 40)
 COURSE_SIZE, SPECTRUM_SIZE = (640, 160), (360, 160)
 LEGEND_ROOM = 0.25
+# Under this |r|, pairing a time course with the task would suggest a likeness that is not there.
+ALIKE = 0.3
 
 
 def _span(values: Iterable[float]) -> str:
     distinct = sorted(set(values))
     return f"{distinct[0]:g}" + (f" to {distinct[-1]:g}" if len(distinct) > 1 else "")
+
+
+def in_words(items: Sequence[str]) -> str:
+    """As "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
 
 
 def cleaning_sentence(runs: Sequence[BoldRun], *, regressed: bool = True) -> str:
@@ -52,13 +60,25 @@ def cleaning_sentence(runs: Sequence[BoldRun], *, regressed: bool = True) -> str
     if names := list(dict.fromkeys(name for run in runs for name in run.confounds)):
         noun = "confounds" if len(names) > 1 else "confound"
         removed.append(f"the {noun} {listing(names, 40)}")
-    items = " and ".join(filter(None, [", ".join(removed[:-1]), removed[-1]]))
+    items = in_words(removed)
     parts.append(
         f"From each time series we regressed out {items}"
         if regressed
         else f"Each run's design also held {items}"
     )
     return ". ".join(parts) + "."
+
+
+def closest_first(correlations: pd.DataFrame, index: int) -> dict[str, float]:
+    """One component's r with each trial type, the largest |r| first."""
+    row = correlations.iloc[index].sort_values(key=abs, ascending=False)
+    return {str(trial_type): r for trial_type, r in row.items()}
+
+
+def alike_task(correlations: Mapping[str, float], task: pd.DataFrame) -> tuple[str, Array] | None:
+    """The first of `closest_first` that is alike and in `task`, with its regressor."""
+    alike = [key for key, r in correlations.items() if abs(r) >= ALIKE and key in task]
+    return (alike[0], task[alike[0]].to_numpy()) if alike else None
 
 
 def _legend(axes: Axes) -> None:
@@ -88,8 +108,9 @@ def time_course_chart(
     def draw(axes: Axes) -> None:
         if task:
             (name, regressor), first = task, next(iter(courses.values()))
+            label = f"task: {name}"
             scaled = (regressor - regressor.mean()) / (regressor.std() or 1) * first.std()
-            _plot(axes, np.arange(len(scaled)) * (t_r or 1), scaled + first.mean(), name, GREY)
+            _plot(axes, np.arange(len(scaled)) * (t_r or 1), scaled + first.mean(), label, GREY)
         for index, (name, course) in enumerate(courses.items()):
             colour = COLOURS[index % len(COLOURS)]
             _plot(axes, np.arange(len(course)) * (t_r or 1), course, name, colour)

@@ -10,15 +10,20 @@ from matplotlib.axes import Axes
 from fusion_app.compute.arrays import Array
 from fusion_app.notices import Notices
 from fusion_app.outputs.group_ica import ACTIVE_PROBABILITY, Analysis
-from fusion_app.reports.bold import MARGINS, SPECTRUM_SIZE, spectrum_chart, time_course_chart
+from fusion_app.reports.bold import (
+    ALIKE,
+    MARGINS,
+    SPECTRUM_SIZE,
+    alike_task,
+    closest_first,
+    spectrum_chart,
+    time_course_chart,
+)
 from fusion_app.reports.charts import COLOURS, GREY, chart, shortened
 from fusion_app.reports.group_ica import wording
 from fusion_app.reports.page import render
 from fusion_app.reports.painters import ColourScale, Painter, painter_for
 from fusion_app.stats.progress import Progress
-
-# Under this |r|, drawing the task beside a time course would suggest a likeness that is not there.
-MIN_TASK_DRAWN = 0.3
 
 
 class Card(NamedTuple):
@@ -52,6 +57,7 @@ def group_report(analysis: Analysis, notices: Notices, progress: Progress) -> st
         notices=notices,
         analysis=analysis,
         cards=cards,
+        alike=ALIKE,
         wording=wording,
         threshold=ACTIVE_PROBABILITY,
     )
@@ -62,8 +68,7 @@ def _card(analysis: Analysis, index: int, painter: Painter) -> Card:
     active = model.probability_maps_[index] > ACTIVE_PROBABILITY
     shown = np.where(active, model.z_maps_[index], 0.0)
     scale = ColourScale.fitting(shown, "Z", 0.999 * min(np.abs(shown[active]), default=2.0))
-    by_trial_type = analysis.correlations.iloc[index].sort_values(key=abs, ascending=False)
-    correlations = {str(key): r for key, r in by_trial_type.items()}
+    correlations = closest_first(analysis.correlations, index)
     tables = analysis.tests.tables
     return Card(
         name,
@@ -98,12 +103,11 @@ def _course_chart(analysis: Analysis, index: int, correlations: dict[str, float]
         task = pd.DataFrame()
     elif analysis.in_step:  # Each run's confounds have taken something else out of it.
         task = pd.concat(analysis.tasks).groupby(level=0).mean()
-    alike = [key for key, r in correlations.items() if abs(r) >= MIN_TASK_DRAWN and key in task]
     return time_course_chart(
         courses,
         analysis.pooled.runs[0].t_r,
         f"Time course of {analysis.names[index]}",
-        (f"task: {alike[0]}", task[alike[0]].to_numpy()) if alike else None,
+        alike_task(correlations, task),
     )
 
 
@@ -134,4 +138,4 @@ def _loadings_chart(analysis: Analysis, index: int) -> Markup:
         axes.set(xlabel="Runs", ylabel="Noise SDs")
 
     description = f"Each run's loading on {analysis.names[index]}"
-    return chart(draw, description, SPECTRUM_SIZE, (MARGINS[0] + 10, MARGINS[1]))
+    return chart(draw, description, SPECTRUM_SIZE, (MARGINS[0] + 18, MARGINS[1]))

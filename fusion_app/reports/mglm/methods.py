@@ -5,10 +5,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from fusion_app import __version__
-from fusion_app.errors import listing
 from fusion_app.inputs.bold import BoldRun
 from fusion_app.inputs.mglm_contrasts import Weights
-from fusion_app.reports.bold import cleaning_sentence
+from fusion_app.reports.bold import cleaning_sentence, in_words
 from fusion_app.reports.mglm.views import JobView
 from fusion_app.spec.mglm import MglmSpec
 
@@ -50,7 +49,7 @@ class MethodFacts:
         return (
             f"The events of each trial type{scaled} were convolved with {name} haemodynamic "
             f"response{also[len(derivatives)]}.{together * spec.combine_runs} We tested the {noun} "
-            f"{listing(map(formula, self.contrasts.values()), 40)}."
+            f"{in_words([formula(weights) for weights in self.contrasts.values()])}."
         )
 
     def _model(self) -> str:

@@ -44,14 +44,14 @@ def participant_page(
 def _overlap_figures(overlap: Overlap) -> dict[str, Markup]:
     painter = painter_for(overlap.masked, overlap.mean, overlap.entities.get("space"))
     figures = {}
-    for kind, sign, counts in (
-        ("Activations", 1, overlap.activations),
-        ("Deactivations", -1, overlap.deactivations),
+    for kind, counts in (
+        ("Activations", overlap.activations),
+        ("Deactivations", overlap.deactivations),
     ):
         if np.any(counts):
-            scale = ColourScale("Participants", 0.0, overlap.n_participants, sign < 0)
+            scale = ColourScale("Participants", 0.0, overlap.n_participants, signed=False)
             description = f"Overlap of {kind.lower()} for {overlap.contrast}"
-            figures[kind] = painter.paint(sign * counts, scale, description)
+            figures[kind] = painter.paint(counts, scale, description)
     return figures
 
 
@@ -64,7 +64,7 @@ def group_page(
 ) -> str:
     return render(
         "mglm_group.html",
-        title=f"{spec.name}: mixtures of GLMs",
+        title=f"Mixture of GLMs: {spec.name}",
         notices=notices,
         selection=selection,
         overlaps=overlaps,

@@ -55,7 +55,9 @@ def job_view(
 
 def _contrast_view(painter: VolumePainter, fit: ContrastFit, design: TaskDesign) -> ContrastView:
     model, signed = fit.model, fit.signed_probability()
-    scale = ColourScale("Probability", model.threshold, 1.0, bool((signed < 0).any()))
+    has_sign = bool((signed < 0).any())
+    name = "Probability × sign" if has_sign else "Probability"
+    scale = ColourScale(name, model.threshold, 1.0, has_sign)
     slices = painter.slices_for(model.probability_map_, ColourScale("", 0.0, 1.0))
     everyone = ellipses(model, range(model.n_clusters_))
     cards = []

@@ -6,10 +6,10 @@ from fusion_app import __version__
 from fusion_app.errors import counted
 from fusion_app.inputs.bold import Selection
 from fusion_app.notices import Notices
-from fusion_app.reports.bold import cleaning_sentence
+from fusion_app.reports.bold import ALIKE, cleaning_sentence
 from fusion_app.reports.page import render
 from fusion_app.reports.pica.charts import CRITERION_NAMES
-from fusion_app.reports.pica.sections import ALIKE, Section
+from fusion_app.reports.pica.sections import Section
 from fusion_app.spec.pica import PicaSpec
 
 METHOD = f"probabilistic ICA (Beckmann and Smith, 2004) with fusion-app {__version__}"

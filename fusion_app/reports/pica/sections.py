@@ -10,13 +10,10 @@ from markupsafe import Markup
 from fusion_app.compute.arrays import Array
 from fusion_app.inputs.spaces import MaskedSpace, VolumeSpace
 from fusion_app.outputs.pica import Decomposition
-from fusion_app.reports.bold import spectrum_chart, time_course_chart
+from fusion_app.reports.bold import alike_task, closest_first, spectrum_chart, time_course_chart
 from fusion_app.reports.painters import ColourScale, Painter, painter_for
 from fusion_app.reports.pica.charts import criteria_chart, eigenspectrum_chart, histogram_chart
 from fusion_app.stats.progress import Progress, no_progress
-
-# Under this |r|, pairing a time course with the task would suggest a likeness that is not there.
-ALIKE = 0.3
 
 
 class RunCourses(NamedTuple):
@@ -85,7 +82,7 @@ def _card(result: Decomposition, index: int, runs: Sequence[RunCourses], painter
     model, name = result.model, result.names[index]
     z_map, thresholded = model.z_maps_[index], model.thresholded_maps_[index]
     passed = thresholded[thresholded != 0]
-    correlations = result.correlations.iloc[index].sort_values(key=abs, ascending=False).to_dict()
+    correlations = closest_first(result.correlations, index)
     scale = ColourScale.fitting(thresholded, "Z", 0.999 * min(np.abs(passed), default=z_map.max()))
     flags = {"null test": model.null_tested_[index], "nothing passes": not passed.size}
     return Card(
@@ -114,8 +111,7 @@ def _position(masked: MaskedSpace, voxel: int) -> list[float]:
 def _course_chart(
     run: RunCourses, index: int, correlations: dict[str, float], description: str
 ) -> Markup:
-    alike = [key for key, r in correlations.items() if abs(r) >= ALIKE and key in run.task]
-    task = (alike[0], run.task[alike[0]].to_numpy()) if alike else None
+    task = alike_task(correlations, run.task)
     return time_course_chart({"": run.time_courses[:, index]}, run.t_r, description, task)
 
 

@@ -73,6 +73,6 @@ def _record(run: Run, spec: MglmSpec, job: Job, fit: ContrastFit) -> dict[str, A
 
 
 def _page(spec: MglmSpec, person: Participant[JobView]) -> str:
-    title = f"{subject_name(person.subject)}: clusters for {spec.name}"
+    title = f"{subject_name(person.subject)}: mixture of GLMs, {spec.name}"
     views = [view for _, view in person.results]
     return participant_page(title, spec, person.selection, views, person.notices)
