@@ -1,6 +1,6 @@
 """Users' mistakes, each with its exit code from the BIDS execution spec."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from typing import ClassVar
 
@@ -51,6 +51,11 @@ def listing(items: Iterable[object], limit: int = 8) -> str:
     words = [str(item) for item in items]
     rest = f" and {len(words) - limit} more" if len(words) > limit else ""
     return ", ".join(words[:limit]) + rest
+
+
+def in_words(items: Sequence[str]) -> str:
+    """As "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
 
 
 def counted(count: int, noun: str, plural: str | None = None) -> str:

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.stats import kurtosis, median_abs_deviation
+from scipy.stats import kurtosis
 
 from fusion_app.compute.arrays import Array, Mask
 from fusion_app.inputs.bold import BoldGroup, Selection
@@ -16,8 +16,9 @@ from fusion_app.outputs.model_file import nested
 from fusion_app.outputs.names import output_name
 from fusion_app.spec.avica import AvicaSpec
 from fusion_app.stats.components import component_names
+from fusion_app.stats.outliers import outlying_scans
 
-NOISY_FROM, NOISY_SDS = 2.0, 3.5
+NOISY_FROM = 2.0
 DESCRIPTIONS = {
     "component": "The component. They are numbered by the variance that they explain.",
     "variance_explained": "The fraction of a participant's standardised variance, on average.",
@@ -118,10 +119,7 @@ class Analysis:
 
 
 def much_noisier(relative_noise: Array) -> Mask:
-    # Not by quartiles: among a few views, the noisy ones would set the upper quartile themselves.
-    logs = np.log(relative_noise)
-    fence = np.median(logs) + NOISY_SDS * median_abs_deviation(logs, scale="normal")
-    return np.asarray((logs > fence) & (relative_noise > NOISY_FROM))
+    return np.asarray(outlying_scans(relative_noise) & (relative_noise > NOISY_FROM))
 
 
 def write_tables(batch: Batch, analysis: Analysis) -> None:

@@ -9,7 +9,7 @@ from markupsafe import Markup
 from matplotlib.axes import Axes
 
 from fusion_app.compute.arrays import Array
-from fusion_app.errors import counted, listing
+from fusion_app.errors import counted, in_words, listing
 from fusion_app.inputs.bold import BoldRun, RunSummary, Selection
 from fusion_app.notices import Notices
 from fusion_app.reports.charts import COLOURS, GREY, chart, shortened
@@ -26,11 +26,6 @@ ALIKE = 0.3
 def _span(values: Iterable[float]) -> str:
     distinct = sorted(set(values))
     return f"{distinct[0]:g}" + (f" to {distinct[-1]:g}" if len(distinct) > 1 else "")
-
-
-def in_words(items: Sequence[str]) -> str:
-    """As "a, b and c"."""
-    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
 
 
 def cleaning_sentence(runs: Sequence[BoldRun], *, regressed: bool = True) -> str:

@@ -6,7 +6,7 @@ from scipy import stats
 from fusion_app.compute.arrays import Array, Mask
 
 DOMINANCE_LEVEL, MIN_DOMINANCE = 0.001, 0.2
-TUKEY_FENCE, OUTLYING_RATIO = 1.5, 1.5
+OUTLYING_DEVIATIONS, OUTLYING_RATIO = 3.5, 1.5
 
 
 def dominance_threshold(n_participants: int) -> float:
@@ -22,6 +22,7 @@ def dominance_threshold(n_participants: int) -> float:
 def outlying_scans(residual_std: Array) -> Mask:
     """Which of (participants, modalities) residuals are far above their modality's others."""
     logs = np.log(np.maximum(residual_std, 1e-30))
-    lower, median, upper = np.nanpercentile(logs, [25, 50, 75], axis=0)
-    fence = upper + TUKEY_FENCE * (upper - lower)
-    return np.asarray(logs > np.maximum(fence, median + np.log(OUTLYING_RATIO)))
+    excess = logs - np.nanmedian(logs, axis=0)
+    # Not by quartiles: among a few scans, the noisy ones would set the upper quartile themselves.
+    spread = stats.median_abs_deviation(logs, axis=0, scale="normal", nan_policy="omit")
+    return np.asarray(excess > np.maximum(OUTLYING_DEVIATIONS * spread, np.log(OUTLYING_RATIO)))

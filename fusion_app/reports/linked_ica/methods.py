@@ -1,11 +1,11 @@
 """The methods paragraph of a fusion, from the settings that it really ran with."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
 from fusion_app import __version__
-from fusion_app.errors import counted
+from fusion_app.errors import counted, in_words
 from fusion_app.inputs.maps.assembly import GroupData
 from fusion_app.inputs.spaces.masked import DegreesOfFreedom
 from fusion_app.outputs.fusion import Fusion
@@ -15,10 +15,6 @@ STRUCTURES = {
     "flat": "each modality had its own spatial maps (flat structure)",
     "concatenated": "all modalities were concatenated in space",
 }
-
-
-def _in_words(items: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
 
 
 def methods_paragraph(fusion: Fusion) -> str:
@@ -49,8 +45,8 @@ def _group(group: GroupData, dof: DegreesOfFreedom) -> str:
     )
     origin = "set" if spec.dof_per_voxel else f"estimated from the {dof.method}"
     return (
-        f"The {_in_words([modality.name for modality in group.modalities])} data were "
-        f"{_in_words(steps)}, with {dof.per_voxel:.2g} degrees of freedom for each "
+        f"The {in_words([modality.name for modality in group.modalities])} data were "
+        f"{in_words(steps)}, with {dof.per_voxel:.2g} degrees of freedom for each "
         f"{masked.space.element[0]}, as {origin}."
     )
 
@@ -65,7 +61,7 @@ def _preparation(fusion: Fusion) -> Iterator[str]:
             "of the other participants."
         )
     if removed := inputs.spec.remove_confounds:
-        yield f"The effects of {_in_words(removed)} were regressed out of the data beforehand."
+        yield f"The effects of {in_words(removed)} were regressed out of the data beforehand."
     yield "The data were demeaned over participants, and their noise variance was normalised."
 
 
@@ -96,11 +92,11 @@ def _associations(fusion: Fusion) -> Iterator[str]:
     if not (wanted := spec.associations) or not fusion.names:
         return
     confounds = list(dict.fromkeys([*wanted.confounds, *spec.remove_confounds]))
-    adjusted = f", adjusted for {_in_words(confounds)}," if confounds else ""
+    adjusted = f", adjusted for {in_words(confounds)}," if confounds else ""
     within = f" within levels of {wanted.blocks}" if wanted.blocks else ""
     whole = f" that kept each {wanted.families} together" if wanted.families else ""
     yield (
-        f"Each subject course was tested against {_in_words(wanted.variables)} in linear "
+        f"Each subject course was tested against {in_words(wanted.variables)} in linear "
         f"models{adjusted} with {wanted.n_permutations:,} Freedman-Lane permutations"
         f"{within}{whole}, two-sided, and with the family-wise error controlled over all "
         "components and variables (Winkler et al., 2014)."

@@ -5,9 +5,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from fusion_app import __version__
+from fusion_app.errors import in_words
 from fusion_app.inputs.bold import BoldRun
 from fusion_app.inputs.mglm_contrasts import Weights
-from fusion_app.reports.bold import cleaning_sentence, in_words
+from fusion_app.reports.bold import cleaning_sentence
 from fusion_app.reports.mglm.views import JobView
 from fusion_app.spec.mglm import MglmSpec
 
