@@ -72,14 +72,18 @@ def mni_template() -> tuple[VolumeSpace, Array]:
     return space, space.row_of(np.asanyarray(image.dataobj, dtype=np.float32))
 
 
+def may_be_mni(space: VolumeSpace, template: str | None) -> bool:
+    if template is not None:
+        return template.upper().startswith("MNI")
+    return bool(space.size * np.prod(space.voxel_size) >= 1e6)  # Less than a litre holds no brain.
+
+
 @lru_cache(8)
 def mni_brain(space: VolumeSpace, template: str | None) -> Mask | None:
     """The MNI brain on this grid, if the maps are in MNI space or fit it as only such maps do."""
-    if template is not None and not template.upper().startswith("MNI"):
+    if not may_be_mni(space, template):
         return None
     voxel_volume = float(np.prod(space.voxel_size))
-    if template is None and space.size * voxel_volume < 1e6:  # Less than a litre holds no brain.
-        return None
     grid, intensities = mni_template()
     brain: Mask = resample(intensities, grid, space, nearest=True) > 0.2
     in_view = brain.sum() * voxel_volume / np.count_nonzero(intensities > 0.2)

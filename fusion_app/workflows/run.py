@@ -1,6 +1,7 @@
 """One invocation of the app: where it reads and writes, what it may use, and what it says."""
 
 import shutil
+import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -27,6 +28,8 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 DEFAULT_WORK_FOLDER = ".work"
+ABANDONED_SECONDS = 60
+"""A draft in the cache that has not changed for this long was left by a killed job."""
 
 
 @dataclass
@@ -69,6 +72,10 @@ class Run:
         shutil.rmtree(folder, ignore_errors=True)
         with suppress(OSError):
             folder.parent.rmdir()
+        for draft in self.cache_dir.glob("*/.*.npz"):
+            with suppress(OSError):
+                if draft.stat().st_mtime < time.time() - ABANDONED_SECONDS:
+                    draft.unlink()
 
     def each(
         self, stage: str, function: Callable[[Item], Result], items: Sequence[Item]

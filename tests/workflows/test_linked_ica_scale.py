@@ -145,6 +145,8 @@ def test_the_same_command_resumes_after_a_signal(done, tmp_path, number, place, 
     assert process.returncode in (-number, 128 + number)
     assert visible_files(tmp_path) == []
     assert leftovers(tmp_path)
+    (draft := next((tmp_path / ".work/cache").iterdir()) / ".left-by-a-kill.npz").touch()
+    os.utime(draft, (0, 0))
     resumed = re.findall(r"Resuming from a checkpoint.*", run_app(*words).err)
     assert all(text in line for text, line in zip(said, resumed, strict=True))
     assert results(tmp_path) == results(done.out)

@@ -80,12 +80,6 @@ class Solution:
         pooled = (self.map_sets[:, None] == self.map_sets) @ own
         return np.asarray(np.sign(self.weights) * np.sqrt(own / np.where(pooled > 0, pooled, 1)))
 
-    def signal_maps(self, modality: int) -> Array:
-        """⟨W⟩ ⟨X⟩ for one modality, as (components, voxels) in normalised units."""
-        weights = self.weights[modality].astype(np.float32)[:, None]
-        varying = self.voxel_scales[modality] > 0
-        return np.asarray(self.maps[self.map_sets[modality]] * weights * varying)
-
     def to_arrays(self) -> dict[str, Array]:
         arrays = {}
         for name, value in vars(self).items():

@@ -16,6 +16,7 @@ from fusion_app.models.linked_ica.results import Solution
 from fusion_app.models.linked_ica.updates import infer_courses, squared_residuals
 
 NOISE_ITERATIONS = 30
+COLUMNS_AT_ONCE = 4096
 
 
 class Scores(NamedTuple):
@@ -87,7 +88,12 @@ def score(
 
 def predict(solution: Solution, courses: Array, modality: int) -> Array:
     """The scans, in the data's own units, that the model expects for these courses."""
-    predicted = (courses - solution.centres[modality]) @ solution.signal_maps(modality)
+    loadings = (courses - solution.centres[modality]) * solution.weights[modality]
+    maps = solution.maps[solution.map_sets[modality]]
+    predicted = np.empty((len(courses), maps.shape[1]))
+    for start in range(0, maps.shape[1], COLUMNS_AT_ONCE):  # The product copies to float64.
+        columns = slice(start, start + COLUMNS_AT_ONCE)
+        predicted[:, columns] = loadings @ maps[:, columns]
     predicted *= solution.voxel_scales[modality]
     predicted += solution.voxel_means[modality]
     return np.asarray(predicted)

@@ -10,7 +10,8 @@ from fusion_app.compute.blocks import BlockRunner, ByPart, Sums
 from fusion_app.models.linked_ica.blocks import VoxelBlock
 from fusion_app.models.linked_ica.design import Design
 
-MAX_EXACT_SUBJECTS = 600
+MAX_EXACT_SUBJECTS = 1000
+"""Up to here, forming the covariance costs less than the passes of the iteration."""
 OVERSAMPLING = 20
 POWER_ITERATIONS = 6
 MAX_SIGNAL_RANK = 80

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from markupsafe import Markup
@@ -60,6 +61,15 @@ def _sample(row: Array, space: VolumeSpace, points: Array) -> Array:
     return np.where(inside, row[index], 0)
 
 
+@cache
+def _template_shades() -> tuple[VolumeSpace, Array]:
+    """Held once, since a copy for each modality would take 33 MB."""
+    grid, intensities = mni_template()
+    shades = intensities - 0.15
+    shades /= 0.85
+    return grid, np.clip(shades, 0, 1, out=shades)
+
+
 class VolumePainter:
     def __init__(
         self, masked: MaskedSpace, mean: Array | None, template: str | None, *, show_mask: bool
@@ -79,8 +89,7 @@ class VolumePainter:
             template is not None or _fits_brain(masked.mask, brain, self._space.xform_code)
         )
         if self.on_template:
-            grid, intensities = mni_template()
-            self._background = grid, np.clip((intensities - 0.15) / 0.85, 0, 1)
+            self._background = _template_shades()
             self._low, self._high = np.array([-76.0, -112, -74]), np.array([76.0, 78, 86])
         else:
             shades = np.full(masked.size, 0.5) if mean is None else _shades(mean)

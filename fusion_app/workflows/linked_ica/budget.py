@@ -17,16 +17,17 @@ from fusion_app.inputs.maps.assembly import Storage
 from fusion_app.inputs.maps.cohort import Cohort, GroupSources
 from fusion_app.inputs.maps.preparing import Preparer
 from fusion_app.inputs.maps.survey import SURVEY_BYTES_PER_PLACE, Survey
-from fusion_app.inputs.spaces import ColumnSpace
+from fusion_app.inputs.resampling import may_be_mni
+from fusion_app.inputs.spaces import CiftiSpace, ColumnSpace, VolumeSpace
 from fusion_app.models.linked_ica.fitting import footprint
 from fusion_app.workflows.run import Run
 
 MB = 2**20
-LIBRARIES_MB = 340
+LIBRARIES_MB, TEMPLATE_MB = 400, 220
 BYTES_FOR_A_SCAN = 6000
 """Its header, its path and its rows in the tables."""
 READING_BYTES_PER_PLACE, PAINTING_BYTES_PER_PLACE, CACHE_BYTES_PER_VALUE = 60, 12, 5
-WRITING_BYTES_PER_VALUE = 5
+WRITING_BYTES_PER_VALUE, FEW_COMPONENTS = 5, 10
 SMALLEST_MASK = 0.5
 """Of one map's extent. Until the masks are known, only what fails at that size is refused."""
 
@@ -85,6 +86,7 @@ class Needs:
         n_writers = min(n_threads, len(list(self.cohort.sources())))
         images = n_writers * WRITING_BYTES_PER_VALUE * fit.n_components * self._largest_grid
         figures = PAINTING_BYTES_PER_PLACE * (sum(self._grids) + n_threads * self._largest_grid)
+        figures += TEMPLATE_MB * MB * any(map(_may_show_template, self.cohort.groups))
         held = fit.solution_mb + fit.z_maps_mb + (0 if streaming else fit.data_mb)
         return float(self._base + held + max(images, figures) / MB)
 
@@ -92,6 +94,12 @@ class Needs:
         return max(
             self.memory(n_threads, streaming=streaming), self.writing(1, streaming=streaming)
         )
+
+    def least(self) -> float:
+        """With one thread and the data on disk, if few components survive."""
+        few = min(FEW_COMPONENTS, self._fit().n_components)
+        writing = self.writing(1, streaming=True, n_components=few)
+        return max(self.memory(1, streaming=True), writing)
 
     @property
     def matrices(self) -> float:
@@ -173,8 +181,8 @@ class Budget(Storage):
 
     def _fit_memory(self, needs: Needs) -> None:
         run, limit = self._run, self._run.resources.mem_mb
-        if needs.memory(1, streaming=True) > limit:
-            raise _too_little_memory(run, self._needs.memory(1, streaming=True), "the analysis")
+        if needs.least() > limit:
+            raise _too_little_memory(run, self._needs.least(), "the analysis")
         counts = range(run.resources.n_threads, 0, -1)
         n_threads = next(n for n in counts if needs.memory(n, streaming=True) <= limit)
         if n_threads < run.resources.n_threads:
@@ -224,6 +232,12 @@ def announce_streaming(run: Run, megabytes: float) -> None:
         f"To keep within {run.resources.mem_mb:,} MB, the data ({megabytes:,.0f} MB) stream "
         "from the work folder."
     )
+
+
+def _may_show_template(group: GroupSources) -> bool:
+    if not isinstance(space := group.space, VolumeSpace):
+        return isinstance(space, CiftiSpace)
+    return may_be_mni(space, group.template)
 
 
 def _is_known(group: GroupSources) -> bool:
