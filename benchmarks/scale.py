@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.harness import Scoreboard, in_fresh_process, peak_memory_mb, timed
-from fusion_app.compute.resources import Resources, resident_mb
+from fusion_app.compute.resources import Resources, resident_mb, return_free_memory
 
 LARGE, LIMIT_MB, N_SOURCES = (2000, 400_000), 1500, 10
 N_SUBJECTS, SHAPES = 93, ((3, 28_997), (1, 23_402))
@@ -96,6 +96,7 @@ def costs(subjects, voxels, resources, randomised=False):
         start_as_for_large_cohorts()
     fit([[data[:40, :500] for data in group] for group in study()], resources)  # Loads the kernels.
     groups, stamps = study(subjects, voxels), []
+    return_free_memory()
     Path("/proc/self/clear_refs").write_text("5")  # Forgets the simulation's peak.
     before, start = resident_mb(), time.process_time()
     fit(groups, resources, lambda stage, *_: stamps.append(time.process_time()))
@@ -114,7 +115,9 @@ def growth(folder):
         whole = np.array([1, N_ITERATIONS, 0])
         board.add(f"ten times the {name}: before the iterations", large[0] / usual[0], "times")
         board.add(f"ten times the {name}: an iteration", large[1] / usual[1], "times", at_most=12)
-        board.add(f"ten times the {name}: both", large @ whole / (usual @ whole), "times")
+        board.add(
+            f"ten times the {name}: both", large @ whole / (usual @ whole), "times", at_most=12
+        )
         board.add(f"ten times the {name}: memory", large[2] / usual[2], "times", at_most=11)
         if name == "participants":
             on_disk = in_fresh_process(costs, *factors, streamed, True)[0]
