@@ -45,26 +45,24 @@ class BidsFile:
 
 
 @cache
-def _pybids_entities() -> list[Any]:
+def _pybids_patterns() -> dict[str, re.Pattern[str]]:
+    """How pybids finds what a name's own pairs do not tell."""
     from bids.layout.models import Config
 
-    # `scans` and `fmap` are no entities of a file's name.
-    entities = {**Config.load("bids").entities, **Config.load("derivatives").entities}
-    return [entity for name, entity in entities.items() if name not in ("scans", "fmap")]
+    entities = Config.load("bids").entities
+    return {name: entities[name].regex for name in (*FROM_FOLDERS, *UNKEYED) if name in entities}
 
 
 def parse_entities(relative: PurePath) -> dict[str, str]:
     """The entities of a path within its data set, in the order of its name."""
-    from bids.layout import parse_file_entities
-
-    parsed = parse_file_entities(f"/{relative.as_posix()}", entities=_pybids_entities())
     # pybids reads only the keys that it is configured for (not contrast, stat or param), and
     # takes a folder such as "features-old" for res-old. So the name's own pairs decide.
     pairs = re.findall(r"(?:^|_)([a-zA-Z0-9]+)-([^_.]+)", relative.name)
     entities = {LONG_NAMES.get(key, key): value for key, value in pairs}
-    for name in (*FROM_FOLDERS, *UNKEYED):
-        if name in parsed:
-            entities.setdefault(name, str(parsed[name]))
+    path = f"/{relative.as_posix()}"
+    for name, pattern in _pybids_patterns().items():
+        if name not in entities and (match := pattern.search(path)):
+            entities[name] = match[1]
     return entities
 
 

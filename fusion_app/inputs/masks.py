@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from fusion_app.compute.arrays import Mask
 from fusion_app.errors import BadDataError
@@ -42,7 +42,7 @@ def is_thin(mask: Mask, space: VolumeSpace) -> bool:
     """Whether the mask is about one voxel thick, as a skeleton is."""
     if min(space.shape) < 10:
         return False
-    interior = ndimage.binary_erosion(mask.reshape(space.shape), border_value=1)
+    interior = scipy.ndimage.binary_erosion(mask.reshape(space.shape), border_value=1)
     return bool(interior.sum() < 0.1 * mask.sum())
 
 

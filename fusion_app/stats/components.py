@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+import scipy
 
 from fusion_app.compute.arrays import Array
 
@@ -40,7 +40,7 @@ def correlate_rows(first: Array, second: Array) -> Array:
 def match_components(reference: Array, estimate: Array) -> Matching:
     """Pair the rows of two (components, samples) arrays one to one, for the largest sum of |r|."""
     correlation = correlate_rows(reference, estimate)
-    rows, columns = linear_sum_assignment(-np.abs(correlation))
+    rows, columns = scipy.optimize.linear_sum_assignment(-np.abs(correlation))
     return Matching(rows, columns, correlation[rows, columns])
 
 

@@ -1,7 +1,7 @@
 """Flags for components and scans that one participant makes unusual."""
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from fusion_app.compute.arrays import Array, Mask
 
@@ -15,7 +15,7 @@ def dominance_threshold(n_participants: int) -> float:
     A Gaussian course exceeds it at most once in a thousand, and it is never under a fifth.
     """
     n = n_participants
-    by_chance = stats.beta.isf(DOMINANCE_LEVEL / n, 0.5, (n - 2) / 2) * (n - 1) / n
+    by_chance = scipy.stats.beta.isf(DOMINANCE_LEVEL / n, 0.5, (n - 2) / 2) * (n - 1) / n
     return max(float(by_chance), MIN_DOMINANCE)
 
 
@@ -24,5 +24,5 @@ def outlying_scans(residual_std: Array) -> Mask:
     logs = np.log(np.maximum(residual_std, 1e-30))
     excess = logs - np.nanmedian(logs, axis=0)
     # Not by quartiles: among a few scans, the noisy ones would set the upper quartile themselves.
-    spread = stats.median_abs_deviation(logs, axis=0, scale="normal", nan_policy="omit")
+    spread = scipy.stats.median_abs_deviation(logs, axis=0, scale="normal", nan_policy="omit")
     return np.asarray(excess > np.maximum(OUTLYING_DEVIATIONS * spread, np.log(OUTLYING_RATIO)))

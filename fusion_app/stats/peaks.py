@@ -1,7 +1,7 @@
 """The peaks of a map."""
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from fusion_app.compute.arrays import Array
 
@@ -25,7 +25,7 @@ def find_peaks(
     sizes = np.abs(values)
     above = np.flatnonzero(sizes > threshold)
     candidates = above[np.argsort(-sizes[above], kind="stable")[:N_CANDIDATES]]
-    pairs = KDTree(positions[candidates]).query_pairs(reach, output_type="ndarray")
+    pairs = scipy.spatial.KDTree(positions[candidates]).query_pairs(reach, output_type="ndarray")
     peaks: list[int] = []
     for index in np.delete(candidates, pairs.max(axis=1)):
         if len(peaks) == count:

@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
-from scipy.optimize import brentq
+import scipy
 
 from fusion_app.compute.arrays import Array, Mask
 
@@ -91,7 +90,7 @@ def marchenko_pastur_quantiles(levels: Array, ratio: float) -> Array:
     # In this angle the density has no singularity, even at a ratio of 1.
     angle = np.linspace(1e-6, np.pi, 2001)
     eigenvalue = 1 + ratio - 2 * np.sqrt(ratio) * np.cos(angle)
-    mass = cumulative_trapezoid(np.sin(angle) ** 2 / eigenvalue, angle, initial=0)
+    mass = scipy.integrate.cumulative_trapezoid(np.sin(angle) ** 2 / eigenvalue, angle, initial=0)
     return np.asarray(np.interp(levels, mass / mass[-1], eigenvalue))
 
 
@@ -108,7 +107,7 @@ def _bulk_ratio(ascending: Array) -> tuple[float, float]:
     if excess(smallest) >= 0:
         ratio = smallest
     else:
-        ratio = 1.0 if excess(1.0) <= 0 else float(brentq(excess, smallest, 1.0))
+        ratio = 1.0 if excess(1.0) <= 0 else float(scipy.optimize.brentq(excess, smallest, 1.0))
     scale = high / marchenko_pastur_quantiles(SPECTRUM_QUANTILES, ratio)[1]
     return ratio, float(scale * (1 + np.sqrt(ratio)) ** 2)
 

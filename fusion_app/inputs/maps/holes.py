@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from fusion_app.compute.arrays import Array, Mask
 from fusion_app.inputs.maps.preparing import Prepared
@@ -88,8 +88,8 @@ def _large_holes(
 ) -> tuple[Mask, Mask]:
     """The holes with over `least` certain voxels, alone and with their partly empty rims."""
     within = masked.unmask(holes).reshape(space.shape) > 0
-    regions, n_regions = ndimage.label(within)
+    regions, n_regions = scipy.ndimage.label(within)
     sizes = np.bincount(regions.ravel()[masked.mask][holes & certain], minlength=n_regions + 1)
     found = (sizes > least)[regions]
-    with_rims = found | (ndimage.maximum_filter(found, 3) & ~within)
+    with_rims = found | (scipy.ndimage.maximum_filter(found, 3) & ~within)
     return found.ravel()[masked.mask], with_rims.ravel()[masked.mask]

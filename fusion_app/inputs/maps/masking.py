@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from fusion_app.compute.arrays import Array, Mask
 from fusion_app.errors import BadDataError
@@ -114,6 +114,6 @@ def _covered_mask(
     ):
         brain = mni_brain(space, group.template)
         if brain is not None:
-            near_brain = ndimage.binary_dilation(brain.reshape(space.shape)).ravel()
+            near_brain = scipy.ndimage.binary_dilation(brain.reshape(space.shape)).ravel()
             return mask & near_brain, f"within a voxel of the MNI152 brain, {method}"
     return mask, method

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import product
 from pathlib import Path
 from typing import Any, Self
@@ -16,6 +17,17 @@ from fusion_app.inputs.spaces.base import Space
 RAS = orientations.axcodes2ornt("RAS")
 ALIGNED = 2  # NIfTI's code for coordinates that are aligned to something unnamed.
 ROUNDING_IN_VOXELS = 0.1
+
+
+@lru_cache(64)
+def _in_ras_order(
+    shape: tuple[int, ...], affine_bytes: bytes
+) -> tuple[tuple[int, ...], Array, Array]:
+    """The shape, affine and orientation. Cached, as a cohort has thousands of like headers."""
+    affine = np.frombuffer(affine_bytes).reshape(4, 4)
+    orientation = orientations.io_orientation(affine)
+    reordered = tuple(shape[axis] for axis in np.argsort(orientation[:, 0]))
+    return reordered, affine @ orientations.inv_ornt_aff(orientation, shape), orientation
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,19 +58,13 @@ class VolumeSpace(Space):
     @classmethod
     def of_image(cls, image: Any) -> Self:
         shape = (*image.shape, 1, 1)[:3]
-        orientation = orientations.io_orientation(image.affine)
         container = {nib.Nifti2Image: "nifti2", nib.MGHImage: "mgh"}.get(type(image), "nifti1")
         if isinstance(image, nib.Nifti1Pair):
             code = int(image.header["sform_code"]) or int(image.header["qform_code"])
         else:
             code = ALIGNED if container == "mgh" else 0
-        return cls(
-            tuple(int(shape[axis]) for axis in np.argsort(orientation[:, 0])),
-            image.affine @ orientations.inv_ornt_aff(orientation, shape),
-            orientation,
-            container,
-            code,
-        )
+        affine = np.asarray(image.affine, dtype=np.float64)
+        return cls(*_in_ras_order(tuple(map(int, shape)), affine.tobytes()), container, code)
 
     @property
     def size(self) -> int:
@@ -81,6 +87,8 @@ class VolumeSpace(Space):
     def matches(self, other: Space) -> bool:
         if not isinstance(other, VolumeSpace) or other.shape != self.shape:
             return False
+        if other.affine is self.affine:
+            return True
         corners = np.array(list(product(*((0, size - 1) for size in self.shape), (1,))))
         apart = np.linalg.norm(corners @ (self.affine - other.affine).T, axis=1)
         return bool(apart.max() <= ROUNDING_IN_VOXELS * self.voxel_size.min())

@@ -19,7 +19,6 @@ from fusion_app.inputs.maps.preparing import Preparer
 from fusion_app.inputs.maps.survey import SURVEY_BYTES_PER_PLACE, Survey
 from fusion_app.inputs.resampling import may_be_mni
 from fusion_app.inputs.spaces import CiftiSpace, ColumnSpace, VolumeSpace
-from fusion_app.models.linked_ica.fitting import footprint
 from fusion_app.workflows.run import Run
 
 MB = 2**20
@@ -30,6 +29,12 @@ READING_BYTES_PER_PLACE, PAINTING_BYTES_PER_PLACE, CACHE_BYTES_PER_VALUE = 60, 1
 WRITING_BYTES_PER_VALUE, FEW_COMPONENTS = 5, 10
 SMALLEST_MASK = 0.5
 """Of one map's extent. Until the masks are known, only what fails at that size is refused."""
+
+
+def _footprint(estimator: Any, groups: Sequence[tuple[int, int]], present: Array) -> Any:
+    from fusion_app.models.linked_ica.fitting import footprint
+
+    return footprint(estimator, groups, present)
 
 
 @dataclass(frozen=True)
@@ -50,7 +55,7 @@ class Needs:
         labels = cohort.labels[::step]
         present = np.array([[label in s.scans for label in labels] for _, s in cohort.sources()])
         groups = [(len(g.sources), n) for g, n in zip(cohort.groups, self.widths, strict=True)]
-        return footprint(self.estimator, groups, present)
+        return _footprint(self.estimator, groups, present)
 
     @property
     def _base(self) -> float:
@@ -66,11 +71,18 @@ class Needs:
     def _largest_grid(self) -> int:
         return max(group.space.size for group in self.cohort.groups)
 
-    def memory(self, n_threads: int, *, streaming: bool) -> float:
-        """Up to the end of the fits."""
+    def _reading(self, n_threads: int, *, streaming: bool) -> float:
         surveyed = max(self._grids) if streaming else sum(self._grids)
         in_hand = READING_BYTES_PER_PLACE * self._largest_grid * (n_threads + 1)
-        reading = (SURVEY_BYTES_PER_PLACE * surveyed + in_hand) / MB
+        return (SURVEY_BYTES_PER_PLACE * surveyed + in_hand) / MB
+
+    def without_fit(self, n_threads: int) -> float:
+        """To read the maps and draw them."""
+        return self._base + TEMPLATE_MB + self._reading(n_threads, streaming=False)
+
+    def memory(self, n_threads: int, *, streaming: bool) -> float:
+        """Up to the end of the fits."""
+        reading = self._reading(n_threads, streaming=streaming)
         whole, half = self._fit(), self._fit(2)
         fitting = whole.working_mb(n_threads) + (0 if streaming or self.remote else whole.blocks_mb)
         if self.halves:
@@ -208,7 +220,7 @@ class ScoringBudget(Storage):
     def __init__(self, run: Run, n_subjects: int, model: Any, widths: Sequence[int]) -> None:
         self._run = run
         present = np.ones((len(widths), n_subjects), dtype=bool)
-        fit = footprint(model, [(1, width) for width in widths], present)
+        fit = _footprint(model, [(1, width) for width in widths], present)
         fit = replace(fit, n_components=model.n_components_)
         stored = sum(array.nbytes for array in model.to_arrays().values()) / MB
         needed = LIBRARIES_MB + stored + fit.working_mb(run.resources.n_threads) - fit.solution_mb

@@ -6,13 +6,12 @@ from fusion_app.inputs.maps.sources import Scan
 from fusion_app.spec.linked_ica import LinkedIcaSpec
 from fusion_app.workflows.linked_ica.budget import Needs, free_disk_mb, likely_width
 from fusion_app.workflows.linked_ica.discovery import with_groups
-from fusion_app.workflows.linked_ica.gathering import DEFAULT_OPTIONS
+from fusion_app.workflows.linked_ica.gathering import DEFAULT_OPTIONS, MIN_PARTICIPANTS
 from fusion_app.workflows.listing import aligned
 from fusion_app.workflows.run import Run
 
 
 def dry_run(run: Run, spec: LinkedIcaSpec) -> list[str]:
-    estimator = run.estimator(spec, **DEFAULT_OPTIONS)
     spec, groups = with_groups(run, spec)
     cohort = find_cohort(groups, run.dataset, run.notices)
     sources = [source for _, source in cohort.sources()]
@@ -29,6 +28,8 @@ def dry_run(run: Run, spec: LinkedIcaSpec) -> list[str]:
     ]
     kept = cohort.applying(spec.missing)
     widths = [likely_width(group) for group in cohort.groups]
+    can_fit = len(kept.labels) >= MIN_PARTICIPANTS
+    estimator = run.estimator(spec, **DEFAULT_OPTIONS) if can_fit else None
     remote = run.resources.scheduler is not None
     return [
         *aligned([("participant", *(source.name for source in sources)), *rows]),
@@ -42,6 +43,9 @@ def dry_run(run: Run, spec: LinkedIcaSpec) -> list[str]:
 
 def _needs_lines(run: Run, needs: Needs) -> list[str]:
     n_threads, limit = run.resources.n_threads, run.resources.mem_mb
+    if needs.estimator is None:
+        memory = needs.without_fit(n_threads)
+        return [f"Memory needed: about {memory:,.0f} MB for the participant level; too few to fit."]
     held = needs.peak(n_threads, streaming=False)
     streams = held > limit
     memory = needs.peak(n_threads, streaming=streams)

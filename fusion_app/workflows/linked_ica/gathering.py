@@ -13,7 +13,6 @@ from fusion_app.inputs.maps.cohort import Cohort, find_cohort, require_linked
 from fusion_app.inputs.variables import participants_in_table, read_variables
 from fusion_app.outputs.fusion import FusionInputs
 from fusion_app.spec.linked_ica import LinkedIcaSpec
-from fusion_app.stats.associations import check_design
 from fusion_app.stats.confounds import check_confounds, remove_confounds
 from fusion_app.stats.variables import Variable
 from fusion_app.workflows.linked_ica.budget import Budget, Needs, likely_width
@@ -118,6 +117,8 @@ def _variables(run: Run, spec: LinkedIcaSpec, cohort: Cohort) -> dict[str, Varia
         continuous=spec.continuous,
     )
     if wanted:
+        from fusion_app.stats.associations import check_design
+
         with run.fitting("associations"):
             check_design(**association_design(spec, variables))
     if removed := [variables[name] for name in spec.remove_confounds]:

@@ -11,7 +11,6 @@ from fusion_app.outputs.fusion import Fusion, FusionInputs
 from fusion_app.outputs.linked_ica_model import store_fusion
 from fusion_app.outputs.names import output_name
 from fusion_app.spec.linked_ica import LinkedIcaSpec
-from fusion_app.stats.associations import association_tests
 from fusion_app.workflows.linked_ica.gathering import association_design, budget_for, gather, plan
 from fusion_app.workflows.run import Run
 
@@ -68,6 +67,8 @@ def _stability(run: Run, inputs: FusionInputs, model: Any) -> Any:
 
 
 def _associations(run: Run, inputs: FusionInputs, model: Any) -> Any:
+    from fusion_app.stats.associations import association_tests
+
     if inputs.spec.associations is None:
         return None
     with run.fitting("associations"):
