@@ -72,6 +72,7 @@ def test_the_outputs_hold_the_planted_truth(study, tmp_path):
         True,
         23,
     )
+    assert record["Spec"]["options"]["noise"] == "subject"
     assert record["Groups"]["wm"]["DegreesOfFreedomFrom"] == "neighbouring voxels"
     description = json.loads((output / "dataset_description.json").read_text())
     assert {"Name", "BIDSVersion", "GeneratedBy"} <= description.keys()
@@ -169,6 +170,15 @@ def apply(trained, root, output, *options):
     return call(
         tools.main, "apply", trained[1] / "group/desc-tiny_model.npz", root, output, *options
     )
+
+
+def test_removing_confounds_chooses_the_noise_that_allows_for_it(trained, tmp_path):
+    study, fitted = trained
+    spec = json.loads((fitted / "group/desc-tiny_spec.json").read_text())
+    assert spec["options"]["noise"] == "modality"
+    spec["options"]["noise"] = "subject"
+    outcome = run_app(study.root, tmp_path / "out", "group", "--dry-run", spec=spec)
+    assert "components that are only noise" in outcome.err
 
 
 def test_apply_gives_the_fitted_their_own_courses_and_the_new_their_true_ones(trained, tmp_path):

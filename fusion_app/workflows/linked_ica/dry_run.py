@@ -6,7 +6,7 @@ from fusion_app.inputs.maps.sources import Scan
 from fusion_app.spec.linked_ica import LinkedIcaSpec
 from fusion_app.workflows.linked_ica.budget import Needs, free_disk_mb, likely_width
 from fusion_app.workflows.linked_ica.discovery import with_groups
-from fusion_app.workflows.linked_ica.gathering import DEFAULT_OPTIONS, MIN_PARTICIPANTS
+from fusion_app.workflows.linked_ica.gathering import MIN_PARTICIPANTS, estimator_for
 from fusion_app.workflows.listing import aligned
 from fusion_app.workflows.run import Run
 
@@ -29,7 +29,7 @@ def dry_run(run: Run, spec: LinkedIcaSpec) -> list[str]:
     kept = cohort.applying(spec.missing)
     widths = [likely_width(group) for group in cohort.groups]
     can_fit = len(kept.labels) >= MIN_PARTICIPANTS
-    estimator = run.estimator(spec, **DEFAULT_OPTIONS) if can_fit else None
+    estimator = estimator_for(run, spec) if can_fit else None
     remote = run.resources.scheduler is not None
     return [
         *aligned([("participant", *(source.name for source in sources)), *rows]),

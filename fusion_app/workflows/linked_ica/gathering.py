@@ -20,8 +20,6 @@ from fusion_app.workflows.linked_ica.discovery import with_groups
 from fusion_app.workflows.run import Run
 
 MIN_PARTICIPANTS = 3
-# Unlike the estimator's default; docs/models/linked-ica.md has the measurements behind it.
-DEFAULT_OPTIONS = {"noise": "subject"}
 
 
 @dataclass(frozen=True)
@@ -34,8 +32,19 @@ class Plan:
     variables: Mapping[str, Variable]
 
 
+def estimator_for(run: Run, spec: LinkedIcaSpec) -> Any:
+    """Subject noise did better on real data, but allows for removed confounds only roughly."""
+    estimator = run.estimator(spec, noise="modality" if spec.remove_confounds else "subject")
+    if spec.remove_confounds and estimator.noise == "subject":
+        run.notices.warn(
+            'With "remove_confounds", "noise": "subject" can keep components that are only noise. '
+            "Check each one's stability, or adjust the tests for the confounds instead."
+        )
+    return estimator
+
+
 def plan(run: Run, spec: LinkedIcaSpec) -> Plan:
-    estimator = run.estimator(spec, **DEFAULT_OPTIONS)
+    estimator = estimator_for(run, spec)
     spec, groups = with_groups(run, spec)
     run.progress("Finding files", 0, None)
     cohort = find_cohort(groups, run.dataset, run.notices).applying(spec.missing)
