@@ -20,7 +20,7 @@ from fusion_app.models.mglm.geometry import make_geometry
 from fusion_app.models.mglm.search import run_search
 from fusion_app.models.mglm.series import standardise
 from fusion_app.simulate import mglm as simulate
-from fusion_app.stats.estimator import no_progress
+from fusion_app.stats.progress import no_progress
 
 N_RUNS = 200
 N_VOLUMES = 120

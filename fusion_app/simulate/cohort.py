@@ -11,6 +11,7 @@ from scipy import ndimage
 from fusion_app.compute.arrays import Array, Mask
 from fusion_app.inputs.resampling import mni_template, resample
 from fusion_app.inputs.spaces import VolumeSpace
+from fusion_app.outputs.provenance import BIDS_VERSION
 from fusion_app.tsv import write_tsv
 
 SPACE = "MNI152NLin2009aSym"
@@ -97,7 +98,7 @@ def _participants(root: Path, labels: Sequence[str], rng: np.random.Generator) -
 
 def _describe(folder: Path, name: str, **fields: Any) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    description = {"Name": name, "BIDSVersion": "1.10.0", **fields}
+    description = {"Name": name, "BIDSVersion": BIDS_VERSION, **fields}
     (folder / "dataset_description.json").write_text(json.dumps(description, indent=2))
 
 

@@ -7,8 +7,9 @@ import numpy as np
 
 from fusion_app.compute.arrays import Array
 from fusion_app.stats.checks import InvalidDataError
+from fusion_app.stats.components import unit_columns
 from fusion_app.stats.permutation import families_by_kind
-from fusion_app.stats.variables import Variable, orthonormal_basis, unit_columns
+from fusion_app.stats.variables import Variable, orthonormal_basis
 
 MIN_RESIDUAL_DF = 2
 

@@ -10,10 +10,10 @@ from scipy.special import fdtrc
 from fusion_app.compute.arrays import Array
 from fusion_app.stats.association_design import LinearModel, StudyDesign, UntestableError
 from fusion_app.stats.checks import InvalidDataError, as_matrix, check_integer
-from fusion_app.stats.components import component_names
+from fusion_app.stats.components import component_names, unit_columns
 from fusion_app.stats.permutation import Shuffler
 from fusion_app.stats.progress import Progress, no_progress
-from fusion_app.stats.variables import RANK_TOLERANCE, Variable, unit_columns
+from fusion_app.stats.variables import RANK_TOLERANCE, Variable
 
 COLUMNS = {
     "component": str,

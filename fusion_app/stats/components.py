@@ -26,15 +26,18 @@ def skew_signs(maps: Array) -> Array:
     return np.where(np.einsum("ij,ij,ij->i", centred, centred, centred, dtype=float) < 0, -1.0, 1.0)
 
 
+def unit_columns(columns: Array) -> Array:
+    """Each column in float64, centred and of length 1, or all zero if it is constant."""
+    # The shift leaves exactly zero of a constant, whatever the rounding.
+    centred = np.subtract(columns, columns[:1], dtype=np.float64)
+    centred -= centred.mean(axis=0)
+    lengths = np.linalg.norm(centred, axis=0)
+    return np.asarray(centred / np.where(lengths > 0, lengths, 1.0))
+
+
 def correlate_rows(first: Array, second: Array) -> Array:
     """Pearson's r of each row of `first` with each row of `second`; 0 for a constant row."""
-
-    def unit(rows: Array) -> Array:
-        centred = rows - rows.mean(axis=1, keepdims=True, dtype=np.float64)
-        norms = np.linalg.norm(centred, axis=1, keepdims=True)
-        return np.asarray(centred / np.where(norms > 0, norms, 1.0))
-
-    return np.asarray(np.clip(unit(first) @ unit(second).T, -1.0, 1.0))
+    return np.asarray(np.clip(unit_columns(first.T).T @ unit_columns(second.T), -1.0, 1.0))
 
 
 def match_components(reference: Array, estimate: Array) -> Matching:

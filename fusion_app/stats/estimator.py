@@ -4,10 +4,6 @@ from abc import ABC, abstractmethod
 
 from sklearn.base import BaseEstimator
 
-from fusion_app.stats.progress import Progress, no_progress
-
-__all__ = ["Estimator", "Progress", "no_progress"]
-
 
 class Estimator(BaseEstimator, ABC):  # type: ignore[misc]
     """A scikit-learn estimator whose arguments can be checked before any data are read."""

@@ -6,6 +6,7 @@ import numpy as np
 import scipy
 
 from fusion_app.compute.arrays import Array, Mask
+from fusion_app.stats.components import unit_columns
 
 GAUSSIAN_DOF_FACTOR = float(np.sqrt(4 * np.log(2) / np.pi))
 MAX_PAIRS = 20_000
@@ -30,13 +31,6 @@ def _evenly_spaced(count: int, limit: int) -> Array:
     return np.linspace(0, count - 1, min(count, limit)).round().astype(np.intp)
 
 
-def _standardised(values: Array) -> Array:
-    """Columns of zero mean and unit length; constant columns become zero."""
-    centred = values - values.mean(axis=0, dtype=np.float64)
-    norms = np.linalg.norm(centred, axis=0)
-    return np.asarray(centred / np.where(norms > 0, norms, np.inf))
-
-
 def _usable_rows(data: Array) -> Array:
     present = np.flatnonzero(~np.isnan(data[:, 0]))
     return present[_evenly_spaced(len(present), MAX_ROWS)]
@@ -48,7 +42,7 @@ def neighbour_correlation(data: Array, pairs: Array) -> float:
     pairs = pairs[_evenly_spaced(len(pairs), MAX_PAIRS)]
     correlations = []
     for chunk in np.array_split(pairs, len(pairs) // 4096 + 1):
-        first, second = (_standardised(data[np.ix_(rows, side)]) for side in chunk.T)
+        first, second = (unit_columns(data[np.ix_(rows, side)]) for side in chunk.T)
         varying = first.any(axis=0) & second.any(axis=0)
         correlations.append(np.einsum("ij,ij->j", first, second)[varying])
     pooled = np.concatenate(correlations)
@@ -127,7 +121,7 @@ def dof_from_spectrum(data: Array) -> float:
     gram = np.zeros((len(rows), len(rows)))
     n_columns = 0
     for start in range(0, data.shape[1], 4096):
-        block = _standardised(data[rows, start : start + 4096])
+        block = unit_columns(data[rows, start : start + 4096])
         gram += block @ block.T
         n_columns += int(block.any(axis=0).sum())
     spectrum = np.linalg.eigvalsh(gram)

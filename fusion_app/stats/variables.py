@@ -46,14 +46,6 @@ def level_key(name: str) -> str:
     return "".join(unicodedata.normalize("NFKC", name).split()).casefold().removesuffix(".")
 
 
-def unit_columns(columns: Array) -> Array:
-    """Each column centred and of length 1, or all zero if it is constant."""
-    shifted = columns - columns[:1]  # Exactly zero for a constant, whatever the rounding.
-    centred = shifted - shifted.mean(axis=0)
-    lengths = np.linalg.norm(centred, axis=0)
-    return np.asarray(centred / np.where(lengths > 0, lengths, 1.0))
-
-
 def orthonormal_basis(columns: Array) -> Array:
     """A basis of what is left in columns that once had length 1."""
     vectors, strengths, _ = np.linalg.svd(columns, full_matrices=False)

@@ -20,7 +20,8 @@ from fusion_app.models.avica.start import concatenated_ica
 from fusion_app.models.avica.views import as_fitted_views, as_view, as_views, check_lengths
 from fusion_app.stats.checks import check_choice, check_integer, check_number
 from fusion_app.stats.components import skew_signs
-from fusion_app.stats.estimator import Estimator, Progress, no_progress
+from fusion_app.stats.estimator import Estimator
+from fusion_app.stats.progress import Progress, no_progress
 
 
 class AVICA(Estimator):

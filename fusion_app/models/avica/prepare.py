@@ -12,7 +12,7 @@ from fusion_app.models.avica.order import count_shared
 from fusion_app.models.avica.reduction import Reduction, ViewPCA, reduce_view, shared_response
 from fusion_app.models.avica.views import ViewError
 from fusion_app.stats.checks import InvalidDataError, InvalidOptionError
-from fusion_app.stats.estimator import Progress
+from fusion_app.stats.progress import Progress
 
 _MIN_SAMPLES = 10
 _NARROW_WIDTH = 30

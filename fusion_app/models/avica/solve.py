@@ -10,7 +10,7 @@ from fusion_app.models.avica.em import best_row, em_steps, free_precision
 from fusion_app.models.avica.geometry import Neighbourhood, Problem
 from fusion_app.models.avica.likelihood import Parameters, posterior
 from fusion_app.models.avica.quasi_newton import quasi_newton_steps
-from fusion_app.stats.estimator import Progress
+from fusion_app.stats.progress import Progress
 
 SOLVERS = {"quasi-newton": quasi_newton_steps, "em": em_steps}
 

@@ -11,7 +11,7 @@ from fusion_app.compute.arrays import Array
 from fusion_app.models.avica.estimator import AVICA
 from fusion_app.models.avica.views import as_views
 from fusion_app.stats.checks import InvalidDataError, check_number
-from fusion_app.stats.estimator import Progress, no_progress
+from fusion_app.stats.progress import Progress, no_progress
 
 
 def cross_validated_r2(

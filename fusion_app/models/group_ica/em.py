@@ -12,8 +12,8 @@ from fusion_app.models.group_ica.reduction import Reduction
 from fusion_app.models.group_ica.runs import split_runs
 from fusion_app.models.group_ica.sources import Sources, improve_sources, initial_mixtures
 from fusion_app.models.group_ica.structure import Cohort, group_members
-from fusion_app.stats.estimator import Progress
 from fusion_app.stats.ica import ica_rotation
+from fusion_app.stats.progress import Progress
 
 N_STARTS = 3
 START_SAMPLES = 10_000

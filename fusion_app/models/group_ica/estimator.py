@@ -19,8 +19,9 @@ from fusion_app.models.group_ica.reduction import Reduction, noise_unit, reduce_
 from fusion_app.stats import checks
 from fusion_app.stats.checks import InvalidDataError, InvalidOptionError
 from fusion_app.stats.components import component_names, match_components
-from fusion_app.stats.estimator import Estimator, Progress, no_progress
+from fusion_app.stats.estimator import Estimator
 from fusion_app.stats.model_order import CRITERIA
+from fusion_app.stats.progress import Progress, no_progress
 
 ComponentChoice = Iterable[int | str] | int | str | None
 

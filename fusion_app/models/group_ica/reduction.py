@@ -10,8 +10,8 @@ from fusion_app.compute.arrays import Array
 from fusion_app.models.group_ica import noise
 from fusion_app.models.group_ica.runs import WhitenedRuns, split_runs, temporal_gram
 from fusion_app.stats.checks import InvalidDataError, InvalidOptionError
-from fusion_app.stats.estimator import Progress
 from fusion_app.stats.model_order import RANK_TOLERANCE, OrderEstimate, estimate_order
+from fusion_app.stats.progress import Progress
 
 # Dimensions that the first stage passes on, over all runs.
 USUAL_DIMENSIONS = 600

@@ -33,7 +33,8 @@ from fusion_app.stats.checks import (
     check_integer,
     check_number,
 )
-from fusion_app.stats.estimator import Estimator, Progress, no_progress
+from fusion_app.stats.estimator import Estimator
+from fusion_app.stats.progress import Progress, no_progress
 
 
 class LinkedICA(Estimator):

@@ -32,7 +32,7 @@ from fusion_app.models.linked_ica.spectrum import by_modality, energy
 from fusion_app.models.linked_ica.start import starting_posterior
 from fusion_app.models.linked_ica.sweep import Voxels
 from fusion_app.stats.checks import InvalidDataError, InvalidOptionError
-from fusion_app.stats.estimator import Progress
+from fusion_app.stats.progress import Progress
 
 DEFAULT_CEILING = 100
 MAX_LOSSES = 5

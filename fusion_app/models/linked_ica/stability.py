@@ -23,7 +23,7 @@ from fusion_app.models.linked_ica.inputs import (
 from fusion_app.models.linked_ica.placing import machinery
 from fusion_app.models.linked_ica.results import Solution
 from fusion_app.stats.checks import InvalidDataError, InvalidOptionError
-from fusion_app.stats.estimator import Progress, no_progress
+from fusion_app.stats.progress import Progress, no_progress
 
 MIN_SCANS_IN_HALF = 5
 COLUMNS_AT_ONCE = 4096

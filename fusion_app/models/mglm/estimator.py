@@ -20,7 +20,8 @@ from fusion_app.models.mglm.search import run_search
 from fusion_app.models.mglm.selection import Selector
 from fusion_app.models.mglm.series import standardise
 from fusion_app.stats.checks import InvalidOptionError, as_matrix, check_integer, check_number
-from fusion_app.stats.estimator import Estimator, Progress, no_progress
+from fusion_app.stats.estimator import Estimator
+from fusion_app.stats.progress import Progress, no_progress
 
 
 class MixtureOfGLMs(ClusterResults, Estimator):

@@ -12,7 +12,7 @@ from fusion_app.models.mglm.design import Design
 from fusion_app.models.mglm.geometry import FWHM_PER_SIGMA, Geometry
 from fusion_app.models.mglm.series import blocks
 from fusion_app.models.mglm.voxelwise import draw_rotations, fit_voxelwise
-from fusion_app.stats.estimator import Progress
+from fusion_app.stats.progress import Progress
 
 SEARCH_FWHMS = (0.0, 8.0, 16.0)
 KERNEL_SIGMAS = 2.5

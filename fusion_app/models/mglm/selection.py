@@ -13,7 +13,7 @@ from fusion_app.models.mglm.geometry import FWHM_PER_SIGMA
 from fusion_app.models.mglm.mixture import Cluster, Mixture, alike, without
 from fusion_app.models.mglm.search import Search, peaks
 from fusion_app.stats.checks import InvalidOptionError
-from fusion_app.stats.estimator import Progress
+from fusion_app.stats.progress import Progress
 
 TRIAL_SWEEPS = 40
 TRIAL_TOLERANCE = 1e-3

@@ -11,10 +11,11 @@ from fusion_app.compute.arrays import Array, Mask
 from fusion_app.models.pica.noise import NoiseModel, fit_noise_model
 from fusion_app.models.pica.run import Run
 from fusion_app.stats.checks import InvalidOptionError, check_choice, check_integer, check_number
-from fusion_app.stats.estimator import Estimator, Progress, no_progress
+from fusion_app.stats.estimator import Estimator
 from fusion_app.stats.ica import ica_rotation
 from fusion_app.stats.mixtures import MAX_GAMMAS, Mixture, fit_mixture
 from fusion_app.stats.model_order import CRITERIA, OrderEstimate
+from fusion_app.stats.progress import Progress, no_progress
 
 NEAR_RANK = 0.75
 VOXELS_FOR_RESTARTS = 20_000

@@ -10,7 +10,7 @@ from fusion_app.models.pica.base import BasePICA, peak_signs
 from fusion_app.models.pica.regression import regress
 from fusion_app.models.pica.run import Run, standardise
 from fusion_app.stats.autoregression import ar_coefficients
-from fusion_app.stats.estimator import Progress, no_progress
+from fusion_app.stats.progress import Progress, no_progress
 
 
 class ProbabilisticICA(BasePICA):

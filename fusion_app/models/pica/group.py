@@ -19,9 +19,9 @@ from fusion_app.models.pica.base import (
 from fusion_app.models.pica.regression import MIN_RESIDUAL_SHARE, regress
 from fusion_app.models.pica.run import check_weights, standardise
 from fusion_app.stats.checks import InvalidDataError, as_matrix
-from fusion_app.stats.estimator import Progress, no_progress
 from fusion_app.stats.mixtures import Mixture
 from fusion_app.stats.model_order import estimate_order
+from fusion_app.stats.progress import Progress, no_progress
 from fusion_app.stats.reduction import IncrementalReduction
 from fusion_app.stats.z_scores import t_to_z
 

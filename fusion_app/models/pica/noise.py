@@ -12,8 +12,8 @@ from fusion_app.compute.arrays import Array
 from fusion_app.compute.threads import one_blas_thread
 from fusion_app.models.pica.run import Run, count_unattenuated, temporal_basis
 from fusion_app.stats.autoregression import fit_autoregression, noise_covariance, significant_lags
-from fusion_app.stats.estimator import Progress
 from fusion_app.stats.model_order import OrderEstimate, estimate_order
+from fusion_app.stats.progress import Progress
 from fusion_app.stats.reduction import column_blocks
 from fusion_app.stats.smoothness import dof_from_spectrum
 

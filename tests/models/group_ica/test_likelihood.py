@@ -14,7 +14,7 @@ from fusion_app.models.group_ica.reduction import reduce_runs
 from fusion_app.models.group_ica.sources import Sources, SourceSearch
 from fusion_app.simulate import group_ica as simulate
 from fusion_app.stats.components import recovery
-from fusion_app.stats.estimator import no_progress
+from fusion_app.stats.progress import no_progress
 
 E_STEPS = [exact_posterior, factorised_posterior]
 

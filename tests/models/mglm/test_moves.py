@@ -8,7 +8,7 @@ from fusion_app.models.mglm.search import peaks, run_search
 from fusion_app.models.mglm.selection import Selector
 from fusion_app.models.mglm.series import standardise
 from fusion_app.simulate import mglm as simulate
-from fusion_app.stats.estimator import no_progress
+from fusion_app.stats.progress import no_progress
 
 MASK = np.ones((26, 14, 12), bool)
 COORDS = simulate.grid_coords(MASK)

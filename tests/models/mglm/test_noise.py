@@ -11,7 +11,7 @@ from fusion_app.models.mglm.search import run_search
 from fusion_app.models.mglm.series import standardise
 from fusion_app.models.mglm.voxelwise import draw_rotations, fit_voxelwise
 from fusion_app.simulate import mglm as simulate
-from fusion_app.stats.estimator import no_progress
+from fusion_app.stats.progress import no_progress
 from fusion_app.stats.z_scores import z_from_t
 
 PROCESS = [1, -0.5, -0.2, 0.1]

@@ -8,7 +8,7 @@ from fusion_app.models.pica.regression import regress
 from fusion_app.models.pica.run import standardise
 from fusion_app.simulate.pica import block_response, simulate_run
 from fusion_app.stats.autoregression import noise_covariance
-from fusion_app.stats.estimator import no_progress
+from fusion_app.stats.progress import no_progress
 from fusion_app.stats.z_scores import t_to_z
 
 
