@@ -2,19 +2,19 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import islice
 from numbers import Integral, Real
 from pathlib import Path
 
 import numpy as np
 
 FORMULA_STARTS = ("=", "+", "-", "@")
+CELLS_AT_ONCE = 2**16
 
 
 def tsv_cell(value: object) -> str:
     """A value as BIDS spells it. Text that a spreadsheet would run gets a leading apostrophe."""
-    if type(value) is float and not math.isnan(value):  # Maps have millions of these.
-        return f"{value:.8g}"
     if isinstance(value, bool | np.bool_):
         return str(bool(value)).lower()
     if isinstance(value, Integral):
@@ -27,8 +27,18 @@ def tsv_cell(value: object) -> str:
     return f"'{text}" if text.startswith((*FORMULA_STARTS, '"')) else text
 
 
+def _cells(values: Sequence[object]) -> Iterable[str]:
+    """Maps have millions of plain numbers."""
+    kinds = set(map(type, values))
+    if kinds == {float}:
+        return ("\t%.8g" * len(values) % tuple(values)).replace("nan", "n/a").split()
+    return map(str if kinds == {int} else tsv_cell, values)
+
+
 def write_tsv(path: Path, columns: Mapping[str, Iterable[object]]) -> None:
+    remaining, height = list(map(iter, columns.values())), CELLS_AT_ONCE // (len(columns) or 1) + 1
     with path.open("w", encoding="utf-8", newline="\n") as file:
         file.write("\t".join(map(tsv_cell, columns)) + "\n")
-        for row in zip(*columns.values(), strict=True):
-            file.write("\t".join(map(tsv_cell, row)) + "\n")
+        while any(band := [list(islice(column, height)) for column in remaining]):
+            rows = zip(*map(_cells, band), strict=True)
+            file.write("\n".join(map("\t".join, rows)) + "\n")

@@ -261,7 +261,7 @@ def _local_cluster(resources: Resources, stack: ExitStack) -> Cluster:
             silence_logs=logging.CRITICAL,
         )
         stack.enter_context(local)
-    client = Client(local, set_as_default=False)
+    client = Client(local, set_as_default=False, direct_to_workers=True)
     return Cluster(stack.enter_context(client), resources.mem_mb // (resources.n_threads + 1))
 
 

@@ -50,6 +50,8 @@ class MapFile:
         Whether it holds the mesh that its values lie on.
     can_travel : bool
         Whether it holds no values, and can be pickled to be read elsewhere.
+    is_seekable : bool
+        Whether any one of its maps is as quick to read as the next.
     """
 
     path: Path
@@ -59,6 +61,7 @@ class MapFile:
     header: Any = None
     has_mesh: bool = False
     can_travel: bool = False
+    is_seekable: bool = False
 
     @classmethod
     def of_values(cls, path: Path, space: Space, values: Array) -> "MapFile":
@@ -256,7 +259,8 @@ def _array_file(path: Path, stacked: bool) -> MapFile:
         rows = partial(_adjacent_rows, path, array.offset, size, array.dtype)
     else:
         rows = partial(_array_rows, path, stacked, max(CHUNK_BYTES * n_maps // array.nbytes, 1))
-    return MapFile(path, ColumnSpace(size), n_maps, rows, can_travel=True)
+    is_seekable = array.flags.c_contiguous
+    return MapFile(path, ColumnSpace(size), n_maps, rows, can_travel=True, is_seekable=is_seekable)
 
 
 def _adjacent_rows(

@@ -10,6 +10,7 @@ import numpy as np
 import scipy
 
 from fusion_app.compute.arrays import Array, Mask
+from fusion_app.compute.threads import map_in_order
 from fusion_app.stats.residuals import MAX_COLUMNS, ScanNoise, evenly_spaced
 
 GAUSSIAN_DOF_FACTOR = float(np.sqrt(4 * np.log(2) / np.pi))
@@ -110,7 +111,7 @@ def _bulk_ratio(ascending: Array) -> tuple[float, float]:
     return ratio, float(scale * (1 + np.sqrt(ratio)) ** 2)
 
 
-def dof_from_spectrum(data: Array, noise: ScanNoise | None = None) -> float:
+def dof_from_spectrum(data: Array, noise: ScanNoise | None = None, n_threads: int = 1) -> float:
     """Degrees of freedom for each column, where columns have no neighbours.
 
     Fewer independent columns spread the noise eigenvalues wider. The spread is read from the
@@ -126,13 +127,17 @@ def dof_from_spectrum(data: Array, noise: ScanNoise | None = None) -> float:
         noise = noise.thinned()
     rows = noise.rows
     gram = np.zeros((len(rows), len(rows)))
-    n_columns = n_holes = 0
-    for start in range(0, data.shape[1], COLUMNS_AT_ONCE):
+
+    def sums(start: int) -> tuple[Array, int, int]:
         block, holes = noise.standardised(data[rows, start : start + COLUMNS_AT_ONCE])
         varies = block.any(axis=0)
-        n_holes += int(np.count_nonzero(holes & varies))
-        gram += block @ block.T
-        n_columns += int(varies.sum())
+        return block @ block.T, int(varies.sum()), int(np.count_nonzero(holes & varies))
+
+    n_columns = n_holes = 0
+    starts = range(0, data.shape[1], COLUMNS_AT_ONCE)
+    for products, own_columns, own_holes in map_in_order(sums, starts, n_threads):
+        gram += products
+        n_columns, n_holes = n_columns + own_columns, n_holes + own_holes
     if data.shape[1] > MAX_COLUMNS and np.ptp(noise.levels) > 0:
         gram = noise.relevelled(gram)  # The levels' errors would pass for redundant columns.
     spectrum = np.linalg.eigvalsh(gram)

@@ -75,7 +75,7 @@ class GroupData:
 
 
 def estimate_dof(matrix: Matrix) -> DegreesOfFreedom:
-    return matrix.masked.estimate_dof(matrix.values, ScanNoise.of(matrix.values))
+    return matrix.masked.estimate_dof(matrix.values, ScanNoise.of(matrix.values), matrix.n_threads)
 
 
 class Storage:

@@ -176,10 +176,11 @@ class Filling(Pass[Tally]):
 
 @dataclass(frozen=True)
 class Matrix:
-    """A modality's assembled values, and the places that they stand for."""
+    """A modality's assembled values, the places that they stand for, and the threads for them."""
 
     masked: MaskedSpace
     values: Array
+    n_threads: int = 1
     parts: ClassVar[tuple[()]] = ()
 
     @property
@@ -203,8 +204,9 @@ class Reader:
     ) -> list[Result]:
         results: list[Result] = []
         self.progress(stage, 0, len(matrices))
-        with threadpool_limits(max(self.n_threads // len(matrices), 1)):
-            for result in map_in_order(function, matrices, self.n_threads):
+        given = [replace(m, n_threads=max(self.n_threads // len(matrices), 1)) for m in matrices]
+        with threadpool_limits(1):
+            for result in map_in_order(function, given, self.n_threads):
                 results.append(result)
                 self.progress(stage, len(results), len(matrices))
         return results

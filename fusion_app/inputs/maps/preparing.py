@@ -113,12 +113,13 @@ class Preparer:
     def _jobs(self, by_label: Mapping[str, Scan]) -> Iterator[tuple[str, Array | None]]:
         """A stack is read here in one pass, since a compressed one cannot be read at random."""
         scans = sorted(by_label.items(), key=lambda item: item[1].position)
-        if len({scan.file.path for _, scan in scans}) != 1 or scans[0][1].file.n_maps == 1:
+        files = list({scan.file.path: scan.file for _, scan in scans}.values())
+        if len(files) != 1 or files[0].n_maps == 1 or files[0].is_seekable:
             yield from ((label, None) for label, _ in scans)
             return
         entries = {scan.position: self._entry(scan) for _, scan in scans}
         unread = {position: None for position, e in entries.items() if not (e and e.is_fresh())}
-        rows = scans[0][1].file.rows(list(unread))
+        rows = files[0].rows(list(unread))
         for label, scan in scans:
             yield label, next(rows) if scan.position in unread else None
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Self
 
@@ -61,8 +62,10 @@ class ColumnSpace(Space):
 
     def save(self, path: Path, rows: Rows, names: Sequence[str] | None) -> None:
         def cells(index: int) -> Iterator[float]:
-            for run in column_runs(len(rows), self.n_columns):
-                yield from map(float, rows[index : index + 1, run][0])
+            runs = column_runs(len(rows), self.n_columns)
+            return chain.from_iterable(
+                rows[index : index + 1, run][0].astype(float).tolist() for run in runs
+            )
 
         pairs = zip(names or ["value"], range(len(rows)), strict=True)
         maps = {name: cells(index) for name, index in pairs}

@@ -53,7 +53,9 @@ class MaskedSpace:
         whole[..., self.mask] = rows
         return whole
 
-    def estimate_dof(self, data: Array, noise: ScanNoise | None = None) -> DegreesOfFreedom:
+    def estimate_dof(
+        self, data: Array, noise: ScanNoise | None = None, n_threads: int = 1
+    ) -> DegreesOfFreedom:
         """The degrees of freedom for each voxel of (rows, size) data, and how they were found.
 
         Without `noise`, the data are taken to be all noise.
@@ -64,7 +66,8 @@ class MaskedSpace:
         edges, n_vertices = self._edges(column)
         n_pairs = len(edges) + sum(map(len, grid))
         if n_pairs < MIN_NEIGHBOUR_PAIRS or 2 * (n_voxels + n_vertices) < self.size:
-            return DegreesOfFreedom(smoothness.dof_from_spectrum(data, noise), "eigenspectrum")
+            per_column = smoothness.dof_from_spectrum(data, noise, n_threads)
+            return DegreesOfFreedom(per_column, "eigenspectrum")
         total = n_voxels * smoothness.dof_from_neighbours(data, grid, noise) if n_voxels else 0.0
         total += n_vertices * smoothness.dof_on_mesh(data, edges, noise) if n_vertices else 0.0
         method = f"neighbouring {self.space.element[1] if n_voxels else 'vertices'}"

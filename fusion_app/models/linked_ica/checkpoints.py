@@ -30,7 +30,8 @@ Stored: TypeAlias = Mapping[str, Read]
 MIN_SECONDS = 3.0
 """A shorter fit saves nothing."""
 WORK_FOR_EACH_SAVE = 20.0
-"""In units of the latest save's time."""
+"""In units of a save's time: the latest one's, and what the next is expected to take."""
+BYTES_IN_A_SECOND = 3e8
 SHARE_AT_RISK, MAX_SECONDS_AT_RISK = 0.1, 600.0
 BLOCK_ARRAYS = ("labels", "maps", "trial")
 
@@ -64,6 +65,7 @@ class Checkpoints:
         self._due = self._began + MIN_SECONDS
         self._unsaved: Mapping[str, Array] | None = None
         self._was_used = False
+        self._unsaved_since: float | None = None
         self.n_saved = 0
 
     @cached_property
@@ -103,9 +105,16 @@ class Checkpoints:
         return state
 
     def after_iteration(
-        self, attempt: int, state: FitState, blocks: BlockRunner[VoxelBlock]
+        self, attempt: int, state: FitState, blocks: BlockRunner[VoxelBlock], n_columns: int = 0
     ) -> None:
-        if self._folder is None or monotonic() < self._due:
+        """`n_columns` is the length of a component's maps."""
+        if self._folder is None:
+            return
+        now, n_bytes = monotonic(), 8 * n_columns * len(state.posterior.labels)
+        self._unsaved_since = self._unsaved_since or now
+        # The time spent normalising does not count, since a resumed fit spends it again.
+        worthwhile = self._unsaved_since + WORK_FOR_EACH_SAVE * n_bytes / BYTES_IN_A_SECOND
+        if now < max(self._due, worthwhile):
             return
 
         def write(put: Put) -> None:
@@ -152,7 +161,7 @@ class Checkpoints:
             )
             return False
         finally:
-            now = monotonic()
+            now = self._unsaved_since = monotonic()
             at_risk = min(SHARE_AT_RISK * (now - self._began), MAX_SECONDS_AT_RISK)
             self._due = now + max(MIN_SECONDS, WORK_FOR_EACH_SAVE * (now - started), at_risk)
         self.n_saved += 1

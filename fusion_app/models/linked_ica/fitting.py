@@ -65,8 +65,12 @@ def fit_model(
     progress: Progress,
     confounds: Array | None = None,
     guidance: Guidance | None = None,
+    key_for: Callable[..., str] | None = None,
 ) -> Solution:
-    """Go on from any checkpoint of the same fit, and again whenever a worker is lost."""
+    """Go on from any checkpoint of the same fit, and again whenever a worker is lost.
+
+    `key_for` names the checkpoints, given the options, in place of a pass over the data.
+    """
     confounds = as_confounds(confounds, len(modalities[0].rows))
     regressors = Regressors.of(confounds)
     ceiling_for(settings, modalities, regressors, sum(m.n_columns for m in modalities))
@@ -75,7 +79,7 @@ def fit_model(
     guidance = guidance or Guidance.of(None, None, len(confounds))
     arrays = [array.tobytes() for array in (dof, confounds, *guidance)]
     options = (confounds.shape, *arrays, settings)
-    key = partial(fit_key, machinery.runner, modalities, *options)
+    key = partial(key_for or partial(fit_key, machinery.runner, modalities), *options)
     checkpoints = Checkpoints(machinery.resources.checkpoint_dir, key)
     needs = footprint_of(modalities, regressors, settings)
     losses: list[int] = []
@@ -124,8 +128,8 @@ class _Fit:
         needs = footprint_of(modalities, regressors, settings)
         self._new_shelf = partial(machinery.shelf_for, needs)
         self._voxels, self._design, self._constants = prepared()
-        n_columns = int(self._design.n_voxels.sum())
-        self._ceiling = ceiling_for(settings, modalities, regressors, n_columns)
+        self._n_columns = int(self._design.n_voxels.sum())
+        self._ceiling = ceiling_for(settings, modalities, regressors, self._n_columns)
         self._n_starts = settings.n_init * settings.n_consensus
         self._generators = np.random.default_rng(settings.seed).spawn(self._n_starts + 1)
         self._has_begun = False
@@ -223,7 +227,8 @@ class _Fit:
         def begin(number: int) -> FitState:
             attempt = number % n_init
             options = (self._settings.n_gaussians, self._generators[number], attempt)
-            posterior = starting_posterior(task.voxels(), task.design, task.space(), *options)
+            space = task.space().leading(task.n_started())
+            posterior = starting_posterior(task.voxels(), task.design, space, *options)
             return replace(FitState.starting_at(posterior), is_reduced=bool(self._shared.width))
 
         for number in range(first, first - first % n_init + n_init):
@@ -252,7 +257,7 @@ class _Fit:
             if state.change < tol:
                 break
             step(self._read_by(state, task), task.design, state)
-            self._checkpoints.after_iteration(number, state, self._voxels.blocks)
+            self._checkpoints.after_iteration(number, state, self._voxels.blocks, self._n_columns)
             self._progress(stage, state.n_iter, None)
         self._progress(stage, state.n_iter, state.n_iter)
         return state

@@ -15,6 +15,8 @@ from fusion_app.stats.residuals import column_medians
 
 GROSS_SPREAD, REGRESSION_ROUNDS = 3.0, 4
 SPREAD_COLUMNS = (50, 256)
+GLANCE = 8
+"""Columns that vary among so many scans need no look at the rest."""
 MIN_SPREAD = 1e-4
 """Of a column's range. If the confounds leave less, it is rounding, and the column is constant."""
 
@@ -51,12 +53,18 @@ def _spreads(deviations: Array) -> Array:
     return np.ones(len(sizes))
 
 
+def _least_and_varying(values: Array) -> tuple[Array, Mask]:
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    return low, high - low > 4 * np.finfo(values.dtype).eps * np.maximum(np.abs(low), np.abs(high))
+
+
 def _survey(slab: Slab, ordinary: Mask, regressors: Array) -> tuple[int, Array, Mask, Array]:
     modality, usable = slab.modalities[0], ordinary[slab.members[0]]
-    values = modality.read(usable, slab.columns)
-    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
-    varies = high - low > 4 * np.finfo(values.dtype).eps * np.maximum(np.abs(low), np.abs(high))
-    holed, holes = modality.present & ~modality.whole, np.zeros((0, len(low)), dtype=bool)
+    holed = modality.present & ~modality.whole
+    low, varies = _least_and_varying(modality.read(np.flatnonzero(usable)[:GLANCE], slab.columns))
+    if holed.any() or regressors.shape[1] > 1 or not varies.all():
+        low, varies = _least_and_varying(modality.read(usable, slab.columns))
+    holes = np.zeros((0, len(low)), dtype=bool)
     if holed.any():
         holes = np.isnan(modality.read(holed, slab.columns))
         varies &= usable.sum() - holes[usable[holed]].sum(axis=0) >= MIN_SCANS
@@ -70,7 +78,7 @@ def _survey(slab: Slab, ordinary: Mask, regressors: Array) -> tuple[int, Array, 
 def survey_columns(
     runner: BlockRunner[None], modalities: Sequence[Modality], ordinary: Mask, regressors: Array
 ) -> tuple[list[Array], list[Mask], Array]:
-    """For each modality: each column's least value, whether it varies, and each scan's holes."""
+    """For each modality: a value of each column, whether it varies, and each scan's holes."""
     pieces: list[list[tuple[Array, Mask]]] = [[] for _ in modalities]
     n_holes = np.zeros(ordinary.shape, dtype=int)
 

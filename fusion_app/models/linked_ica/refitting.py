@@ -1,7 +1,7 @@
 """A fitted model made again from scratch on some of its participants, with no ensemble."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from fusion_app.compute.arrays import Array
 from fusion_app.models.linked_ica.baseline import Regressors
+from fusion_app.models.linked_ica.checkpoints import fit_key
 from fusion_app.models.linked_ica.estimator import LinkedICA
 from fusion_app.models.linked_ica.fitting import fit_model
 from fusion_app.models.linked_ica.guidance import Guidance
@@ -35,6 +36,8 @@ class Refitter:
     guidance: Guidance
     settings: Settings
     ceiling: int
+    _keys: list[str] = field(default_factory=list)
+    """Everyone's data's, once it is needed, so that they are read for it only once."""
 
     @classmethod
     def of(
@@ -80,5 +83,11 @@ class Refitter:
         subset, lost = self._lost(rows)
         ceiling = min(self.ceiling, len(rows) - 2 - int(lost.min()))
         settings = replace(self.settings, n_components=ceiling)
+
+        def key_for(*options: object) -> str:
+            if not self._keys:
+                self._keys.append(fit_key(opened.runner, self.modalities))
+            return fit_key(opened.runner, [], self._keys[0], rows.tobytes(), *options)
+
         given = (self.dof, settings, progress, self.confounds[rows], self.guidance.subset(rows))
-        return replace(fit_model(opened, subset, *given), z_maps=[])
+        return replace(fit_model(opened, subset, *given, key_for), z_maps=[])

@@ -4,6 +4,9 @@ from collections.abc import Callable
 from functools import cache, cached_property
 from typing import NamedTuple
 
+import numpy as np
+
+from fusion_app.compute.arrays import Array
 from fusion_app.models.linked_ica.consensus import Member
 from fusion_app.models.linked_ica.design import Design
 from fusion_app.models.linked_ica.preparing import ceiling_after
@@ -18,8 +21,9 @@ class Task(NamedTuple):
 
     Attributes
     ----------
-    space, voxels : callables
-        They compute on first use, and the voxels may be reduced.
+    space, n_started, voxels : callables
+        They compute on first use. A start takes `n_started` of the space's vectors, and the voxels
+        may be reduced.
     first : Member or None
         The ensemble's first, for those after it.
     is_final : bool
@@ -28,6 +32,7 @@ class Task(NamedTuple):
 
     design: Design
     space: Callable[[], PrincipalSpace]
+    n_started: Callable[[], int]
     voxels: Callable[[], Voxels]
     tol: float
     first: Member | None = None
@@ -40,7 +45,7 @@ class SharedWork:
     def __init__(self, voxels: Voxels, design: Design, ceiling: int) -> None:
         self._voxels, self._design, self._ceiling = voxels, design, ceiling
         self.width = reduced_width(design.n_subjects, float(design.n_voxels.mean()), ceiling)
-        self._reductions: dict[bool, Voxels] = {}
+        self._reduction: tuple[Array, Voxels] | None = None
 
     @cached_property
     def covariances(self) -> Covariances:
@@ -55,16 +60,15 @@ class SharedWork:
     def _whole_space(self) -> PrincipalSpace:
         return self._space(self._design, self._ceiling, self.width)
 
-    def _reduced(self, first: Member | None, ceiling: int) -> Voxels:
+    def _reduced(self, first: Member | None, count: int) -> Voxels:
         """The first member may have found a course outside the principal space."""
-        if bool(first) not in self._reductions:
-            vectors = self._whole_space.vectors[:, : width_for(ceiling)]
-            courses = first.courses if first else self._design.guides.courses
-            readers = self._whole_space.readers(spanning(vectors, courses).T)
-            self._reductions = {
-                bool(first): reduced(self._voxels, self.covariances, self._design, readers)
-            }
-        return self._reductions[bool(first)]
+        courses = first.courses if first else self._design.guides.courses
+        vectors = spanning(self._whole_space.vectors[:, : width_for(count)], courses)
+        if self._reduction is None or not np.array_equal(self._reduction[0], vectors):
+            readers = self._whole_space.readers(vectors.T)
+            voxels = reduced(self._voxels, self.covariances, self._design, readers)
+            self._reduction = vectors, voxels
+        return self._reduction[1]
 
     def task(self, design: Design, tol: float, first: Member | None = None) -> Task:
         ceiling = ceiling_after(self._ceiling, first.courses.shape[1]) if first else self._ceiling
@@ -74,7 +78,13 @@ class SharedWork:
                 return self._whole_space.leading(ceiling)
             return self._space(design, ceiling)
 
-        def voxels() -> Voxels:
-            return self._reduced(first, ceiling) if self.width else self._voxels
+        def n_started() -> int:
+            """Among so many people, a start far down in the noise would only be eliminated."""
+            if not self.width or first:
+                return ceiling
+            return ceiling_after(ceiling, self._whole_space.n_signal + len(design.guides))
 
-        return Task(design, cache(space), voxels, tol, first)
+        def voxels() -> Voxels:
+            return self._reduced(first, n_started()) if self.width else self._voxels
+
+        return Task(design, cache(space), n_started, cache(voxels), tol, first)

@@ -141,3 +141,13 @@ def test_a_large_cohorts_scales_and_covariance_are_those_of_plain_sums(strength)
         normalised @ normalised.T,
     )
     np.testing.assert_allclose(found * 13_000, exact, atol=1e-5 * exact.max())
+
+
+def test_a_reduced_start_leaves_out_what_lies_far_down_in_the_noise(request):
+    truth = study_simulation(n_subjects=150, shapes=[(1, 2000)], n_sources=4)
+    whole = fit(truth.groups, n_components=30)
+    request.getfixturevalue("reducing")
+    model = fit(truth.groups, n_components=30)
+    assert model.n_components_trace_[0] < 20 < whole.n_components_trace_[0]
+    assert (model.n_components_, model.max_components_) == (whole.n_components_, 30)
+    assert recovered(whole.subject_courses_, model).min() > 0.9995
