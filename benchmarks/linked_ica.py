@@ -80,6 +80,12 @@ def whole_fit_seconds():
     return timed(partial(fit, groups, min(2, available_threads())))[1]
 
 
+def speed_up(groups):
+    """By turns, since a machine's speed drifts."""
+    pairs = [[timed(partial(fit, groups, count))[1] for count in (1, 2)] for _ in range(15)]
+    return np.median([one / two for one, two in pairs])
+
+
 def main():
     warnings.filterwarnings("ignore", "Linked ICA did not converge")
     board = Scoreboard("Linked ICA: 93 participants, 3 × 28,997 + 23,402 voxels, 90 asked")
@@ -103,8 +109,7 @@ def main():
     board.add("a steady iteration with subject noise", subject / unit, "passes")
     board.add("vector instructions in the exponential", vector_exponentials(), at_least=1)
     if available_threads() > 1:
-        two_threads = timed(partial(fit, groups, 2), repeats=4)[1]
-        board.add("two threads against one", one_thread / two_threads, "times", at_least=1.7)
+        board.add("two threads against one", speed_up(groups), "times", at_least=1.7)
 
     courses, maps = agreement(fit(groups, available_threads(), tol=0, max_iter=LONG_RUN), quick)
     board.add(f"worst |r| of a course with a run of {LONG_RUN} iterations", courses, at_least=0.999)

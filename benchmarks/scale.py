@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import psutil
 
 from benchmarks.harness import Scoreboard, in_fresh_process, peak_memory_mb, run_parts
 from fusion_app.compute.resources import Resources, resident_mb, return_free_memory
@@ -152,10 +153,10 @@ def commands_share(folder):
     groups = study_simulation(n_subjects=1000, shapes=[(1, 100_000)] * 4, n_sources=100).groups
     resources, stamps = Resources(4, work_dir=folder, scheduler="local"), []
     with connect(resources) as opened, warnings.catch_warnings(action="ignore"):
+        workers = list(map(psutil.Process, opened.client.run(os.getpid).values()))
 
         def stamp(*_):
-            workers = opened.client.run(time.process_time)
-            stamps.append([time.process_time(), *(workers[name] for name in sorted(workers))])
+            stamps.append([time.process_time(), *(sum(each.cpu_times()[:2]) for each in workers)])
 
         LinkedICA(100, max_iter=8, noise="subject").fit(groups, resources=resources, progress=stamp)
     own, *workers = np.median(np.diff(stamps, axis=0)[-6:-1], axis=0)

@@ -8,11 +8,11 @@ from functools import partial
 from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from fusion_app.compute.arrays import Array
 from fusion_app.compute.disk import Shelvable
 from fusion_app.compute.resources import Resources
+from fusion_app.compute.threads import thread_pools
 
 Block = TypeVar("Block")
 Result = TypeVar("Result")
@@ -130,7 +130,7 @@ class BlockRunner(Generic[Block]):
 def block_runner(resources: Resources) -> Iterator[BlockRunner[None]]:
     """A runner with no blocks yet. While it is open, BLAS keeps to its caller's thread."""
     n_helpers = resources.n_threads - 1
-    limit_blas = partial(ThreadpoolController().limit, limits=1)
+    limit_blas = partial(thread_pools().limit, limits=1)
     # OpenMP builds of BLAS keep their limit for each thread, so each helper sets it too.
     with limit_blas(), ThreadPoolExecutor(max(n_helpers, 1), initializer=limit_blas) as pool:
         yield BlockRunner([], pool, n_helpers)

@@ -50,13 +50,14 @@ def parsing_safely(read: Callable[Given, Result]) -> Callable[Given, Result]:
 
 
 @cache
-def _blas_libraries() -> ThreadpoolController:
+def thread_pools() -> ThreadpoolController:
+    """Finding them takes milliseconds, so it is done once."""
     import_module("scipy.linalg")  # It brings a BLAS of its own, which must be among those found.
-    return ThreadpoolController().select(user_api="blas")
+    return ThreadpoolController()
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """For many tiny products, which threads slow down greatly on a busy machine."""
-    with _blas_libraries().limit(limits=1):
+    with thread_pools().limit(limits=1, user_api="blas"):
         yield

@@ -84,6 +84,11 @@ class Regressors:
         return np.asarray((vectors * (values < RANK_TOLERANCE)[:, None]) @ vectors.mT)
 
 
+def coefficient_precision(columns: Array, unseen: Array, noise: Array) -> Array:
+    """Of a voxel's baseline, for each modality."""
+    return np.asarray((columns.T * noise[:, None]) @ columns + unseen)
+
+
 @dataclass(frozen=True)
 class Baseline:
     """The regression on `columns` that weighs each scan by its precision.
@@ -95,21 +100,17 @@ class Baseline:
         From a voxel's values to its coefficients.
     variance : (modalities, subjects) array
         Of the fitted value.
-    log_precision : (modalities,) array
-        The log determinant of the coefficients' precision.
     """
 
     columns: Array
     weights: Array
     variance: Array
-    log_precision: Array
 
     @classmethod
     def of(cls, columns: Array, unseen: Array, noise: Array) -> "Baseline":
-        precision = (columns.T * noise[:, None]) @ columns + unseen
-        solved = np.linalg.inv(precision) @ columns.T
+        solved = np.linalg.inv(coefficient_precision(columns, unseen, noise)) @ columns.T
         variance = np.sum(solved * columns.T, axis=1)
-        return cls(columns, solved * noise[:, None], variance, np.linalg.slogdet(precision)[1])
+        return cls(columns, solved * noise[:, None], variance)
 
     def fitted(self, values: Array, rows: slice | list[int] = ALL) -> Array:
         """(modalities, subjects, k), for values of that shape or without its first axis."""

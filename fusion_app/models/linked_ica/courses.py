@@ -116,6 +116,7 @@ def infer_courses(
     drive: Array,
     guess: Array,
     slicer: Slicer = ONE_THREAD,
+    known: Array | None = None,
 ) -> tuple[Array, CourseCovariance]:
     """The mean and covariance of q(H) (eqs. D.4 and D.5).
 
@@ -131,6 +132,8 @@ def infer_courses(
         ⟨XᵀX⟩ ∘ ⟨W Wᵀ⟩.
     drive, guess : (subjects, components) arrays
         The precision times the mean, and the means so far.
+    known : (crowds, components, components) array or None
+        Recent bases, which still nearly diagonalise what they did.
     """
     alike, loners, crowds = _divide(patterns, noise)
     examples = np.array([*(rows[0] for rows in alike), *loners], dtype=int)
@@ -140,7 +143,7 @@ def infer_courses(
     )
 
     def invert(own: slice) -> None:
-        matrices[own], log_precisions[own] = _inverses(
+        matrices[own], log_precisions[own] = inverses(
             precisions(noise[:, examples[own]], information)
         )
 
@@ -154,7 +157,8 @@ def infer_courses(
     courses[loners] = (matrices[len(alike) :] @ drive[loners, :, None])[:, :, 0]
     bases = np.empty((len(crowds), *information.shape[1:]))
     for n, rows in enumerate(crowds):
-        crowd = _Crowd(noise[:, rows], information)
+        recent = known[n] if known is not None and len(known) == len(crowds) else None
+        crowd = _Crowd(noise[:, rows], information, recent)
         slots[rows], bases[n], variances[rows] = len(matrices) + n, crowd.basis, crowd.variances
         courses[rows] = slicer.joined(
             partial(crowd.means, drive[rows], guess[rows]), len(rows), len(noise) * drive.shape[1]
@@ -163,7 +167,7 @@ def infer_courses(
     return courses, CourseCovariance(slots, matrices, bases, variances, float(log_volume))
 
 
-def _inverses(matrices: Array) -> tuple[Array, Array]:
+def inverses(matrices: Array) -> tuple[Array, Array]:
     """And the log determinants, of positive definite matrices."""
     roots = np.linalg.cholesky(matrices)
     log_determinants = 2 * np.log(diagonals(roots)).sum(axis=1)
@@ -175,17 +179,21 @@ def _inverses(matrices: Array) -> tuple[Array, Array]:
 def exact_courses(
     noise: Array, information: Array, drive: Array, slicer: Slicer = ONE_THREAD
 ) -> tuple[Array, Array]:
-    """Everyone's exact means and variances, which is worth its cost once."""
-    courses, variances = np.empty((2, *drive.shape))
+    """Everyone's exact means and variances, which is worth its cost once.
+
+    Several drives may lie along a third axis.
+    """
+    drives = np.atleast_3d(drive)
+    courses, variances = np.empty(drives.shape), np.empty(drives.shape[:2])
 
     def solve(rows: slice) -> None:
         distinct, index = np.unique(noise[:, rows], axis=1, return_inverse=True)
-        covariance = _inverses(precisions(distinct, information))[0][index.ravel()]
-        courses[rows] = (covariance @ drive[rows, :, None])[:, :, 0]
+        covariance = inverses(precisions(distinct, information))[0][index.ravel()]
+        courses[rows] = covariance @ drives[rows]
         variances[rows] = diagonals(covariance)
 
     slicer.map(solve, len(drive), information[0].size)
-    return courses, variances
+    return courses.reshape(drive.shape), variances
 
 
 def _smallest_crowd(n_modalities: int) -> int:
@@ -220,13 +228,17 @@ def _divide(patterns: Sequence[Array], noise: Array) -> tuple[list[Array], Array
 class _Crowd:
     """A basis that whitens the mean precision, and diagonalises the main departure from it."""
 
-    def __init__(self, noise: Array, information: Array) -> None:
+    def __init__(self, noise: Array, information: Array, recent: Array | None) -> None:
         mean = noise.mean(axis=1, keepdims=True)
         self._departures = noise - mean
         self._precision = precisions(mean, information)[0]
-        main = self._main_departure(diagonals(information) / diagonals(self._precision))
-        departure = (main @ _flat(information)).reshape(self._precision.shape)
-        self.basis = scipy.linalg.eigh(departure, self._precision, check_finite=False)[1]
+        if recent is None or not recent.size:
+            main = self._main_departure(diagonals(information) / diagonals(self._precision))
+            departure = (main @ _flat(information)).reshape(self._precision.shape)
+            self.basis = scipy.linalg.eigh(departure, self._precision, check_finite=False)[1]
+        else:
+            root = np.linalg.cholesky(recent.T @ self._precision @ recent)
+            self.basis = recent @ scipy.linalg.lapack.dtrtri(root.T)[0]
         self._to_basis = self._precision @ self.basis
         parts = self.basis.T @ information @ self.basis
         self.variances = 1 / (1 + self._departures.T @ diagonals(parts))

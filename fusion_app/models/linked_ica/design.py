@@ -38,6 +38,10 @@ class Tie:
     def _membership(self) -> Array:
         return np.asarray(np.arange(len(self.sizes))[:, None] == self.index, dtype=np.float64)
 
+    def spread(self, values: Array) -> Array:
+        """Each member's parameter. It may be no copy."""
+        return values if self._is_separate else values[self.index]
+
     def pool(self, values: Array) -> Array:
         """Sum the members' values, along the first axis, for each parameter."""
         if self._is_separate:
@@ -104,6 +108,20 @@ class Design:
         """ν for each scan, less its holes' share."""
         observed = (self.n_voxels[:, None] - self.n_holes) * self.present
         return np.asarray(self.dof_per_voxel[:, None] * observed)
+
+    @cached_property
+    def level_dof(self) -> Array:
+        """ν for each noise level."""
+        return self.pool_noise(self.scan_dof)
+
+    def pool_noise(self, by_scan: Array) -> Array:
+        """Sum a (modalities, subjects) array over the scans that share each noise level."""
+        pooled = self.noise.pool(by_scan * self.present)
+        return pooled if self.subject_noise else pooled.sum(axis=1, keepdims=True)
+
+    @cached_property
+    def is_holed(self) -> Mask:
+        return np.asarray(self.n_holes.any(axis=1))
 
     @cached_property
     def weight_modalities(self) -> Array:

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import digamma, gammaln
 
 from fusion_app.compute.arrays import Array
+from fusion_app.models.linked_ica.baseline import coefficient_precision
 from fusion_app.models.linked_ica.courses import diagonals
 from fusion_app.models.linked_ica.design import Design
 from fusion_app.models.linked_ica.posterior import (
@@ -33,7 +34,6 @@ def free_energy(
     return float(
         _log_likelihood(design, posterior, residuals)
         + design.guides.log_likelihood(posterior.courses, posterior.course_covariance.diagonals)
-        - _gamma_divergence(noise_shape(design), posterior.noise_rate, NOISE_PRIOR).sum()
         - _weight_divergence(design, posterior)
         - _course_divergence(posterior)
         - parts[active_parts(design, posterior)].sum()
@@ -52,13 +52,20 @@ def _gamma_divergence(shape: Array, rate: Array, prior: tuple[float, float | Arr
 
 
 def _log_likelihood(design: Design, posterior: Posterior, residuals: Array) -> float:
-    """Eq. C.4, with each voxel's baseline integrated out under a flat prior."""
-    noise = noise_precision(design, posterior)
-    log_noise = digamma(noise_shape(design)) - np.log(2 * np.pi * posterior.noise_rate)
-    by_voxel = design.baseline(noise).log_precision + design.n_removed * np.log(noise.sum(axis=1))
-    by_voxel -= design.n_lost * np.log(2 * np.pi)
-    by_scan = log_noise[design.noise.index] * design.scan_dof - noise * residuals
-    return float(by_scan.sum() - design.dof @ by_voxel) / 2
+    """Eq. C.4 less KL(λ), whose digammas cancel. Each voxel's baseline is integrated out."""
+    noise, shape, rate = (
+        noise_precision(design, posterior),
+        noise_shape(design),
+        posterior.noise_rate,
+    )
+    prior_shape, prior_rate = NOISE_PRIOR
+    by_level = gammaln(shape) - shape * (np.log(rate) + prior_rate / rate - 1)
+    by_level += prior_shape * np.log(prior_rate) - gammaln(prior_shape)
+    baseline = coefficient_precision(design.regressors.columns, design.unseen, noise)
+    by_voxel = np.linalg.slogdet(baseline)[1] + design.n_removed * np.log(noise.sum(axis=1))
+    n_free = design.level_dof.sum() - design.dof @ design.n_lost
+    misfit = np.vdot(noise, residuals) + design.dof @ by_voxel + n_free * np.log(2 * np.pi)
+    return float(by_level.sum() - misfit / 2)
 
 
 def _course_divergence(posterior: Posterior) -> float:

@@ -16,9 +16,9 @@ from fusion_app.models.linked_ica.updates import update_all, update_courses
 
 SETTLING_ITERATIONS = 3
 MATURING_ITERATIONS = 10
-ELIMINATION_PERIOD = 5
+ELIMINATION_PERIOD, BASIS_PERIOD = 5, 10
 MOMENTUM_DELAY = 1.5
-MERGING_AGES = (61, 81)
+MERGING_AGES = (41, 51, 61, 81)
 """By then the maps have their shapes. No multiples of the period, so the statistics still fit."""
 MIN_WINDOW, WARM_WINDOW = 10, 4
 WINDOW_FRACTION = 0.2
@@ -138,8 +138,9 @@ def step(voxels: Voxels, design: Design, state: FitState) -> None:
     momentum = state.run / (state.run + MOMENTUM_DELAY)
     guess = extrapolate(state.posterior, state.previous, momentum)
     statistics = sweep(voxels, design, guess, state.accepted, momentum)
+    keep = state.age > MATURING_ITERATIONS and state.age % BASIS_PERIOD != 0
     posterior, residuals = update_all(
-        design, guess, statistics, hold_courses=state.held, vouched=state.vouched
+        design, guess, statistics, hold_courses=state.held, vouched=state.vouched, keep_bases=keep
     )
     energy = free_energy(design, posterior, statistics, residuals)
     rounding = ROUNDING * np.sum(noise_precision(design, posterior) * statistics.energy)
@@ -168,9 +169,15 @@ def _eliminate(design: Design, state: FitState, statistics: Statistics, energy: 
     if np.array_equal(active, state.posterior.active):
         return energy
     keep = np.flatnonzero(active.any(axis=0))
-    statistics, kept = statistics.select(keep), state.posterior.restrict(active)
+    kept, is_same = state.posterior.restrict(active), len(keep) == active.shape[1]
+    if is_same:
+        kept = replace(kept, course_covariance=state.posterior.course_covariance)
+    else:
+        statistics = statistics.select(keep)
     noise = noise_precision(design, kept)
-    state.posterior = update_courses(design, kept, statistics, noise, hold=state.held)
+    state.posterior = update_courses(
+        design, kept, statistics, noise, hold=state.held, keep_bases=is_same
+    )
     state.previous = state.previous.restrict(active)
     state.anchor, state.anchor_iteration = state.posterior.courses, state.n_iter + 1
     return free_energy(design, state.posterior, statistics)

@@ -151,14 +151,11 @@ class Statistics:
         )
 
 
-def pool_noise(design: Design, by_scan: Array) -> Array:
-    """Sum a (modalities, subjects) array over the scans that share each noise level."""
-    pooled = design.noise.pool(by_scan * design.present)
-    return pooled if design.subject_noise else pooled.sum(axis=1, keepdims=True)
+pool_noise = Design.pool_noise
 
 
 def noise_shape(design: Design) -> Array:
-    return NOISE_PRIOR[0] + pool_noise(design, design.scan_dof) / 2
+    return NOISE_PRIOR[0] + design.level_dof / 2
 
 
 def noise_precision(design: Design, posterior: Posterior) -> Array:
@@ -185,8 +182,9 @@ def active_parts(design: Design, posterior: Posterior) -> Mask:
 def weight_moments(design: Design, posterior: Posterior) -> Array:
     """⟨W Wᵀ⟩ for each modality."""
     weights = posterior.weights
-    moments = weights[:, :, None] * weights[:, None, :] + posterior.weight_covariance
-    return np.asarray(moments[design.weights.index])
+    moments = np.einsum("ti,tj->tij", weights, weights)
+    moments += posterior.weight_covariance
+    return design.weights.spread(moments)
 
 
 def course_moments(design: Design, posterior: Posterior, baseline: Baseline, noise: Array) -> Array:

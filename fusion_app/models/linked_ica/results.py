@@ -144,16 +144,15 @@ def summarise(
     information = course_information(design, posterior, statistics)
     evidence = course_evidence(design, posterior, statistics)
     drive = course_drive(design, posterior, statistics, noise, information)
-    courses = exact_courses(*design.guides.joined(noise, information, drive), design.slicer)[0]
     doubt = statistics.spread * diagonals(weight_moments(design, posterior))
     # To first order, this is what each person's own scans have put into the maps.
     trace = (noise.T @ doubt) * posterior.courses
-    _, ties, pull = terms = design.guides.joined(noise, information, drive - trace)
-    pull -= design.guides.optimism @ ties[-1, : len(design.guides)]
-    unseen_courses = exact_courses(*terms, design.slicer)[0]
-    course_variance = exact_courses(noise, without_doubt(information, doubt), drive, design.slicer)[
-        1
-    ]
+    levels, ties, pull = design.guides.joined(noise, information, drive)
+    unseen_pull = pull - trace - design.guides.optimism @ ties[-1, : len(design.guides)]
+    both = np.stack([pull, unseen_pull], axis=2)
+    courses, unseen_courses = exact_courses(levels, ties, both, design.slicer)[0].transpose(2, 0, 1)
+    certain = without_doubt(information, doubt)
+    course_variance = exact_courses(noise, certain, drive, design.slicer)[1]
     centred = courses - statistics.baseline.fitted(posterior.courses)
     variance, by_modality = _variance_explained(
         design, noise, centred * evidence, statistics.energy

@@ -1,6 +1,9 @@
 """Which maps some modalities hold. A component has one for each set that shares a map."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -40,7 +43,56 @@ class Slots:
 
     def used_by(self, modality: int) -> Array | slice:
         own = self.users[modality]
-        return slice(len(own)) if own.all() else np.flatnonzero(own)
+        return slice(len(own)) if self.are_common else np.flatnonzero(own)
+
+    @cached_property
+    def are_common(self) -> bool:
+        """Whether every modality uses every map."""
+        return bool(self.users.all())
+
+    def places(self, modality: int, n_components: int) -> tuple[Array, Array]:
+        """For each component: which map this modality uses, and 1 or else 0 if it has none."""
+        used = self.users[modality].nonzero()[0]
+        places, has_map = np.zeros(n_components, dtype=int), np.zeros(n_components)
+        places[self.components[used]], has_map[self.components[used]] = used, 1
+        return places, has_map
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The maps of several kinds of block end to end, since small arrays cost more than their size.
+
+    Attributes
+    ----------
+    slots, sizes, runs : sequences
+        For each kind: its maps, their number, and where they lie.
+    parts : two (maps,) arrays
+        The owners and the components.
+    """
+
+    slots: Sequence[Slots]
+    sizes: Sequence[int]
+    runs: Sequence[slice]
+    parts: tuple[Array, Array]
+
+    @classmethod
+    def of(cls, slots: Sequence[Slots]) -> "Layout":
+        sizes = [len(own.components) for own in slots]
+        runs = [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+        owners = np.concatenate([own.owners for own in slots])
+        return cls(slots, sizes, runs, (owners, np.concatenate([own.components for own in slots])))
+
+    def pooled(self, values: Array, kinds: Sequence[list[int]]) -> Array:
+        """For each map, the sum of (modalities, components) values over those that use it."""
+        pairs = zip(self.slots, kinds, strict=True)
+        return np.concatenate([own.spread(values[rows]).sum(axis=0) for own, rows in pairs])
+
+    def by_part(self, values: Array, shape: tuple[int, ...]) -> Array:
+        """Sum (maps, k) values into (mixture sets, components, k)."""
+        first = (self.parts[0] * shape[1] + self.parts[1]) * shape[2]
+        places = first[:, None] + np.arange(shape[2])
+        sums = np.bincount(places.ravel(), values.ravel(), shape[0] * shape[1] * shape[2])
+        return sums.reshape(shape).astype(np.float64, copy=False)
 
 
 def pool_by_owner(values: Array, owners: Array, n_sets: int) -> Array:

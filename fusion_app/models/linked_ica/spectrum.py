@@ -16,7 +16,7 @@ MAX_EXACT_SUBJECTS = 2500
 """Up to here, forming the covariance costs less than the passes of the iteration."""
 SMALL_COHORT, MAX_EXACT_VALUES = 1000, 10**7
 """Above that many people, all the covariances together may hold only so many values."""
-OVERSAMPLING, GRAM_BAND, SINGLE_FROM = 20, 256, 500
+OVERSAMPLING, GRAM_BAND, SINGLE_FROM = 20, 256, 200
 NARROW_SAMPLE = 8
 """Columns for a participant. So few are gathered, since a block's products would outweigh them."""
 POWER_ITERATIONS, KRYLOV_STEPS = 6, 10
@@ -42,6 +42,11 @@ def eigen(matrix: Array, count: int | None = None) -> Spectrum:
         wanted = (len(matrix) - count, len(matrix) - 1)
         values, vectors = scipy.linalg.eigh(matrix, subset_by_index=wanted, check_finite=False)
     return Spectrum(np.maximum(values[::-1], 0), vectors[:, ::-1])
+
+
+def cheaper(covariance: Array) -> Array:
+    """Its products were float32 anyway, and for a large one that halves an eigenproblem's cost."""
+    return covariance.astype(np.float32) if len(covariance) > SINGLE_FROM else covariance
 
 
 def is_exact(n_subjects: int, n_modalities: int) -> bool:
@@ -246,28 +251,27 @@ def signal_spectra(
     """For each modality, the eigenpairs among its `scans` that stand clear of the noise."""
 
     each = design.slicer.each
+    dimensions = np.maximum(scans.sum(axis=1) - design.n_lost, 1)
+    # The residual must keep enough freedom to measure each voxel's noise.
+    most = np.minimum(dimensions // 3, design.n_voxels // voxels_per_dimension)
+    limits = np.minimum(most, MAX_SIGNAL_RANK).tolist()
 
     def multiply(vectors: list[Array]) -> list[Array]:
         return each(centred, covariances.times(each(centred, vectors, scans)), scans)
 
-    def exact(matrix: Array, rows: Mask) -> Spectrum:
+    def exact(matrix: Array, rows: Mask, limit: int) -> Spectrum:
         matrix = centred(centred(matrix, rows).T, rows)
-        # Its products were float32 anyway, and for a large one that halves the cost.
-        kind = np.float32 if len(matrix) > SINGLE_FROM else np.float64
-        values, vectors = eigen(matrix.astype(kind, copy=False), MAX_SIGNAL_RANK)
+        values, vectors = eigen(cheaper(matrix), max(limit, 1))
         return Spectrum(values.astype(np.float64), vectors.astype(np.float64))
 
     if covariances.matrices is not None:
-        spectra = each(exact, covariances.matrices, scans)
+        spectra = each(exact, covariances.matrices, scans, limits)
     else:
         guesses = each(centred, covariances.sketch(MAX_SIGNAL_RANK), scans)
         spectra = subspace_iteration(multiply, guesses, design.slicer)
     signals = []
     for t, spectrum in enumerate(spectra):
-        dimensions = max(int(scans[t].sum() - design.n_lost[t]), 1)
-        # The residual must keep enough freedom to measure each voxel's noise.
-        limit = min(dimensions // 3, design.n_voxels[t] // voxels_per_dimension, MAX_SIGNAL_RANK)
         total = covariances.diagonals[t, scans[t]].sum()
-        rank = signal_rank(spectrum.values, total, dimensions, covariances.dof[t], int(limit))
+        rank = signal_rank(spectrum.values, total, dimensions[t], covariances.dof[t], limits[t])
         signals.append(spectrum.leading(rank))
     return signals

@@ -12,6 +12,7 @@ from fusion_app.compute.arrays import Array
 from fusion_app.compute.blocks import BlockRunner, ByPart, Sums
 from fusion_app.models.linked_ica.baseline import Baseline
 from fusion_app.models.linked_ica.blocks import Members, VoxelBlock
+from fusion_app.models.linked_ica.courses import diagonals
 from fusion_app.models.linked_ica.design import Design
 from fusion_app.models.linked_ica.holes import BASELINE_ROUNDS, fill_from_regression
 from fusion_app.models.linked_ica.kernel import extrapolate_maps, sweep_maps
@@ -23,7 +24,7 @@ from fusion_app.models.linked_ica.posterior import (
     noise_precision,
     weight_moments,
 )
-from fusion_app.models.linked_ica.slots import Slots
+from fusion_app.models.linked_ica.slots import Layout, Slots
 
 MIN_PRECISION = 1e-10
 """A course may be flat over a modality's scans, and its map's estimate would then overflow."""
@@ -121,67 +122,67 @@ def make_plans(design: Design, posterior: Posterior, voxels: Voxels) -> Plans:
     baseline = design.baseline(noise)
     moments = course_moments(design, posterior, baseline, noise)
     couplings = weight_moments(design, posterior) * moments
-    weights = posterior.weights[design.weights.index]
+    weights, active = (own[design.weights.index] for own in (posterior.weights, posterior.active))
     noise_variance = np.divide(1, noise, out=np.zeros_like(noise), where=noise > 0)
-    n_terms, n_rows = baseline.columns.shape[1], voxels.n_rows
-    active = posterior.active[design.weights.index]
-    mixtures = posterior.mixtures
-    log_prior, prior_precision = label_log_prior(mixtures), mixtures.precision
+    n_terms, kinds = baseline.columns.shape[1], list(map(list, voxels.kinds))
+    layout = Layout.of([Slots.of(posterior.owners[rows], active[rows]) for rows in kinds])
+    precisions = np.maximum(layout.pooled(diagonals(couplings), kinds), MIN_PRECISION)[:, None]
+    gaussians, variances = _gaussians(posterior.mixtures, layout, precisions)
 
-    def plan(members: Members) -> Plan:
-        rows = list(members)
+    def plan(number: int) -> Plan:
+        rows, slots, run = kinds[number], layout.slots[number], layout.runs[number]
         centred = baseline.removed_from(posterior.courses, rows)
-        slots = Slots.of(posterior.owners[rows], active[rows])
-        components, part = slots.components, (slots.owners, slots.components)
-        coupling = _coupling(couplings[rows], slots)
-        own_weights = slots.spread(weights[rows])
-        precision = np.maximum(coupling.diagonal()[:, None], MIN_PRECISION)
-        np.fill_diagonal(coupling, 0)
-        projection = np.zeros(
-            (len(components) + len(rows) * n_terms, len(rows), n_rows), np.float32
-        )
-        for index, t in enumerate(members):
-            gains = own_weights[index, :, None] / precision
-            own = centred[index].astype(np.float32).T[components] * np.float32(noise[t])
-            projection[: len(components), index] = voxels.reading(t, own) * np.float32(gains)
+        own_weights, n_maps = slots.spread(weights[rows]), len(slots.components)
+        gains = (own_weights[:, :, None] / precisions[run]).astype(np.float32)
+        projection = np.zeros((n_maps + len(rows) * n_terms, len(rows), voxels.n_rows), np.float32)
+        for index, t in enumerate(rows):
+            own = centred[index].astype(np.float32).T[slots.components] * np.float32(noise[t])
+            np.multiply(voxels.reading(t, own), gains[index], out=projection[:n_maps, index])
             terms = voxels.reading(t, baseline.weights[t])
-            projection[len(components) + index * n_terms :][:n_terms, index] = terms
+            projection[n_maps + index * n_terms :][:n_terms, index] = terms
         predictors = None
-        if design.n_holes[rows].any() and not voxels.is_reduced:
-            loadings = centred[:, :, components] * own_weights[:, None]
+        if design.is_holed[rows].any() and not voxels.is_reduced:
+            loadings = centred[:, :, slots.components] * own_weights[:, None]
             predictors = np.array(
                 [np.hstack([baseline.columns, own]) for own in loadings], np.float32
             )
-        variance = 1 / (precision + prior_precision[part])
-        gaussians = np.empty((*variance.shape, 4), dtype=np.float32)
-        gaussians[:, :, 0] = mixtures.mean[part]
-        gaussians[:, :, 1] = precision * variance * prior_precision[part] / 2
-        gaussians[:, :, 2] = log_prior[part] + np.log(variance) / 2
-        gaussians[:, :, 3] = precision * variance
         return Plan(
             slots=slots,
             labels=slots.labels(posterior.labels, len(noise)),
             projection=projection.reshape(len(projection), -1),
-            coupling=np.ascontiguousarray(coupling / precision, dtype=np.float32),
-            gaussians=gaussians,
-            variance=variance,
+            coupling=(_coupling(couplings, rows, slots) / precisions[run]).astype(np.float32),
+            gaussians=gaussians[run],
+            variance=variances[run],
             noise_variance=noise_variance[rows],
             predictors=predictors,
             is_reduced=voxels.is_reduced,
         )
 
-    kinds, size = voxels.kinds, posterior.courses.size
-    plans = design.slicer.map(lambda own: list(map(plan, kinds[own])), len(kinds), size)
-    return Plans(ByPart(zip(kinds, chain(*plans), strict=True)), baseline, moments)
+    numbers, size = range(len(kinds)), posterior.courses.size
+    plans = design.slicer.map(lambda own: list(map(plan, numbers[own])), len(kinds), size)
+    return Plans(ByPart(zip(voxels.kinds, chain(*plans), strict=True)), baseline, moments)
 
 
-def _coupling(couplings: Array, slots: Slots) -> Array:
-    """Two maps meet in the modalities that use both."""
-    rows, columns = slots.components[:, None], slots.components
-    if slots.users.all():
-        return np.asarray(couplings.sum(axis=0)[rows, columns])
-    pairs = zip(couplings, slots.users, strict=True)
-    return np.asarray(sum(own[rows, columns] * np.outer(used, used) for own, used in pairs))
+def _gaussians(mixtures: Mixtures, layout: Layout, precisions: Array) -> tuple[Array, Array]:
+    """A `Plan`'s `gaussians` and `variance`, for all the kinds' maps at once."""
+    prior_precision = mixtures.precision[layout.parts]
+    variance = 1 / (precisions + prior_precision)
+    gaussians = np.empty((*variance.shape, 4), dtype=np.float32)
+    gaussians[:, :, 0] = mixtures.mean[layout.parts]
+    gaussians[:, :, 1] = precisions * variance * prior_precision / 2
+    gaussians[:, :, 2] = label_log_prior(mixtures)[layout.parts] + np.log(variance) / 2
+    gaussians[:, :, 3] = precisions * variance
+    return gaussians, variance
+
+
+def _coupling(couplings: Array, rows: list[int], slots: Slots) -> Array:
+    """Two maps meet in the modalities that use both. A map's coupling with itself is left out."""
+    coupling = np.zeros((len(slots.components),) * 2)
+    for t, used in zip(rows, slots.users, strict=True):
+        own = couplings[t].take(slots.components, 0).take(slots.components, 1)
+        coupling += own if slots.are_common else own * np.outer(used, used)
+    coupling.flat[:: len(coupling) + 1] = 0
+    return coupling
 
 
 def ready_maps(block: VoxelBlock, plan: Plan, accepted: bool) -> None:
@@ -241,7 +242,7 @@ def sweep(
     totals = voxels.blocks.sum(sweep_block, plans, accepted, momentum)
     n_modalities, n_subjects = design.present.shape
     n_components = len(posterior.labels)
-    shape = posterior.mixtures.mean.shape
+    count, first, second, entropy, squares = _mixture_sums(design, posterior, plans, totals)
     statistics = Statistics(
         baseline=baseline,
         moments=moments,
@@ -249,67 +250,70 @@ def sweep(
         cross=np.zeros((n_modalities, n_subjects, n_components)),
         gram=np.zeros((n_modalities, n_components, n_components)),
         spread=np.zeros((n_modalities, n_components)),
-        count=np.zeros(shape),
-        first=np.zeros(shape),
-        second=np.zeros(shape),
-        entropy=np.zeros(shape[:2]),
+        count=count,
+        first=first,
+        second=second,
+        entropy=entropy,
     )
-    for members, terms in totals.items():
-        _add_maps(statistics, members, plans[members], terms[1:4], design.dof_per_voxel[members[0]])
 
-    def add_scans(rows: slice) -> None:
+    def add(rows: slice) -> None:
         for t in range(n_modalities)[rows]:
             for members in (own for own in totals if t in own):
-                _add_scans(statistics, design, voxels, t, members, plans[members], totals[members])
+                given = (plans[members], totals[members], squares[members])
+                _add(statistics, design.dof_per_voxel[t], voxels, t, members, *given)
         statistics.cross[rows] -= baseline.fitted(statistics.cross[rows], rows)
+        own = np.arange(n_components)
+        statistics.gram[rows, own, own] += statistics.spread[rows]
 
-    design.slicer.map(add_scans, n_modalities, posterior.courses.size)
+    design.slicer.map(add, n_modalities, posterior.courses.size)
     return statistics
 
 
-def _add_maps(
-    statistics: Statistics, members: Members, plan: Plan, terms: Sequence[Array], dof: float
-) -> None:
-    """Add the sums of one kind of block, turning moments of errors into moments of X."""
-    gram, sums, label_entropy = (dof * term for term in terms)
-    count, error, squared_error = sums[:, :, 0], sums[:, :, 1], sums[:, :, 2]
-    mean, gain = (plan.gaussians[:, :, column].astype(np.float64) for column in (0, 3))
-    second = count * (mean**2 + plan.variance) + 2 * mean * gain * error + gain**2 * squared_error
-    part = (plan.slots.owners, plan.slots.components)
-    statistics.count[part] += count
-    statistics.first[part] += count * mean + gain * error
-    statistics.second[part] += second
-    statistics.entropy[part] += label_entropy + np.vecdot(count, 1 + np.log(plan.variance)) / 2
-    spread = second.sum(axis=1) - gram.diagonal()
-    np.fill_diagonal(gram, second.sum(axis=1))
-    for index, t in enumerate(members):
-        used = plan.slots.used_by(index)
-        components = plan.slots.components[used]
-        statistics.gram[t][components[:, None], components] += gram[used][:, used]
-        statistics.spread[t, components] += spread[used]
+def _mixture_sums(
+    design: Design, posterior: Posterior, plans: Mapping[Members, Plan], totals: Sums[Members]
+) -> tuple[Array, Array, Array, Array, dict[Members, Array]]:
+    """Moments of errors become moments of X: the `Statistics`, and each kind's maps' Σ ⟨X²⟩."""
+    layout = Layout.of([plans[members].slots for members in totals])
+    dof = np.repeat(design.dof_per_voxel[[members[0] for members in totals]], layout.sizes)
+    sums, entropy = (np.concatenate([terms[n] for terms in totals.values()]) for n in (2, 3))
+    gaussians = np.concatenate([plans[members].gaussians for members in totals], dtype=np.float64)
+    variance = np.concatenate([plans[members].variance for members in totals])
+    count, error, squared_error = sums.transpose(2, 0, 1) * dof[:, None]
+    mean, gain = gaussians[:, :, 0], gaussians[:, :, 3]
+    second = count * (mean**2 + variance) + 2 * mean * gain * error + gain**2 * squared_error
+    entropy = dof * entropy + np.vecdot(count, 1 + np.log(variance)) / 2
+    squares, shape = second.sum(axis=1), posterior.mixtures.mean.shape
+    return (
+        layout.by_part(count, shape),
+        layout.by_part(count * mean + gain * error, shape),
+        layout.by_part(second, shape),
+        layout.by_part(entropy[:, None], (*shape[:2], 1))[:, :, 0],
+        {members: squares[run] for members, run in zip(totals, layout.runs, strict=True)},
+    )
 
 
-def _add_scans(
+def _add(
     statistics: Statistics,
-    design: Design,
+    dof: float,
     voxels: Voxels,
     t: int,
     members: Members,
     plan: Plan,
     terms: Sequence[Array],
+    squares: Array,
 ) -> None:
-    """Add what one kind of block has of a modality's scans."""
-    index, dof, n_maps = members.index(t), design.dof_per_voxel[t], len(plan.labels)
+    """Add what one kind of block has of a modality. The maps' variances go to `spread` alone."""
+    index, n_maps = members.index(t), len(plan.labels)
     for filling in terms[4:]:
         statistics.energy[t] += dof * filling.reshape(len(members), -1)[index]
-    cross = voxels.by_subject(t, dof * terms[0].reshape(len(members), voxels.n_rows, -1)[index])
-    used, target = plan.slots.used_by(index), statistics.cross[t]
-    if np.array_equal(components := plan.slots.components[used], range(target.shape[1])) and (
-        len(components) == n_maps
-    ):
-        target += cross[:, :n_maps]  # Choosing columns would cost several times as much.
-    else:
-        target[:, components] += cross[:, :n_maps][:, used]
+    cross = voxels.by_subject(t, terms[0].reshape(len(members), voxels.n_rows, -1)[index])
+    if n_maps:
+        places, has_map = plan.slots.places(index, statistics.spread.shape[1])
+        factors = dof * has_map
+        gram = terms[1].take(places, 0).take(places, 1) * factors * has_map[:, None]
+        statistics.gram[t] += gram
+        statistics.spread[t] += squares[places] * has_map - gram.diagonal()
+        statistics.cross[t] += cross.take(places, 1) * factors
     columns, weights = statistics.baseline.columns, statistics.baseline.weights[t]
-    own = np.split(cross[:, n_maps:], len(members), axis=1)[index]
+    own = dof * cross[:, n_maps + index * len(weights) :][:, : len(weights)]
     statistics.energy[t] += np.vecdot(columns @ (weights @ own) - 2 * own, columns)

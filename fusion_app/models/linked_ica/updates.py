@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from fusion_app.compute.arrays import Array, Mask
-from fusion_app.models.linked_ica.courses import diagonals, infer_courses
+from fusion_app.models.linked_ica.courses import diagonals, infer_courses, inverses
 from fusion_app.models.linked_ica.design import Design
 from fusion_app.models.linked_ica.posterior import (
     MEAN_PRIOR_VARIANCE,
@@ -33,17 +33,20 @@ def update_all(
     *,
     hold_courses: bool = False,
     vouched: bool = False,
+    keep_bases: bool = False,
 ) -> tuple[Posterior, Array]:
     """Update every factor but the maps', and return the `expected_residuals` too.
 
     No step lowers the free energy. With `hold_courses`, their means change only in scale.
-    Courses that are `vouched` for are `supported`.
+    Courses that are `vouched` for are `supported`. For `keep_bases`, see `update_courses`.
     """
     mixtures = update_stretch(update_mixtures(posterior.mixtures, statistics))
     posterior = replace(posterior, mixtures=mixtures)
     noise = noise_precision(design, posterior)
     posterior = update_weights(design, posterior, statistics, noise)
-    posterior = update_courses(design, posterior, statistics, noise, hold=hold_courses)
+    posterior = update_courses(
+        design, posterior, statistics, noise, hold=hold_courses, keep_bases=keep_bases
+    )
     posterior = update_relevance(design, standardise_courses(design, posterior))
     posterior = supported(design, posterior, statistics) if vouched else posterior
     residuals = expected_residuals(design, posterior, statistics)
@@ -83,8 +86,11 @@ def update_stretch(mixtures: Mixtures) -> Mixtures:
 
 def with_unit_diagonal(matrices: Array, active: Mask) -> Array:
     """Replace the inactive rows and columns by the identity's, to invert the rest in a batch."""
-    both = active[:, :, None] & active[:, None, :]
-    return np.where(both, matrices, np.eye(active.shape[1]))
+    rows, inactive = np.nonzero(~active)
+    kept = matrices.copy()
+    kept[rows, inactive], kept[rows, :, inactive] = 0, 0
+    kept[rows, inactive, inactive] = 1
+    return kept
 
 
 def agreements(design: Design, posterior: Posterior, statistics: Statistics, noise: Array) -> Array:
@@ -106,7 +112,7 @@ def update_weights(
     precision += relevance[:, None] * identity
     drive = design.weights.pool(agreements(design, posterior, statistics, noise))
     active = posterior.active
-    covariance = np.linalg.inv(with_unit_diagonal(precision, active)) * active[:, None]
+    covariance = inverses(with_unit_diagonal(precision, active))[0] * active[:, None]
     weights = (covariance @ drive[:, :, None])[:, :, 0]
     return replace(posterior, weights=weights, weight_covariance=covariance)
 
@@ -152,11 +158,16 @@ def update_courses(
     noise: Array,
     *,
     hold: bool = False,
+    keep_bases: bool = False,
 ) -> Posterior:
+    """With `keep_bases`, those of the covariance are only whitened again, which costs far less."""
     information = course_information(design, posterior, statistics)
     drive = course_drive(design, posterior, statistics, noise, information)
     terms = design.guides.joined(noise, information, drive)
-    courses, covariance = infer_courses(design.patterns, *terms, posterior.courses, design.slicer)
+    known = posterior.course_covariance.bases if keep_bases else None
+    courses, covariance = infer_courses(
+        design.patterns, *terms, posterior.courses, design.slicer, known
+    )
     courses = posterior.courses if hold else courses
     return replace(posterior, courses=courses, course_covariance=covariance)
 
