@@ -1,7 +1,7 @@
 """Speed and memory of GroupICA, beside nilearn's CanICA.
 
 24 subjects, 200 volumes, 30,000 voxels and 14 components. Memory includes the runs (550 MiB).
-Times are CPU times on one thread.
+Times are CPU times on one thread, and medians of three turns, since a machine's speed drifts.
 """
 
 import nibabel as nib
@@ -47,12 +47,19 @@ def run_canica():
 
 def main():
     board = Scoreboard("Group ICA: 24 subjects, 200 volumes, 30,000 voxels, 14 components")
-    (peer_time, peer_r), peer_memory = in_fresh_process(run_canica)
+    orders = {"full": "laplace", "group-tensor": N_COMPONENTS}
+    calls = [(run_canica,), *((run_group_ica, *pair) for pair in orders.items())]
+    turns = [[in_fresh_process(*call) for call in calls] for _ in range(3)]
+    peer, *ours = (
+        np.median([(*figures, peak) for figures, peak in own], axis=0)
+        for own in zip(*turns, strict=True)
+    )
+    peer_time, peer_r, peer_memory = peer
     board.add("CanICA: fit", peer_time, "s")
     board.add("CanICA: peak memory", peer_memory, "MiB")
     board.add("CanICA: worst map |r|", peer_r)
-    for structure, order in [("full", "laplace"), ("group-tensor", N_COMPONENTS)]:
-        (fitting, testing, worst, found), memory = in_fresh_process(run_group_ica, structure, order)
+    for (structure, order), figures in zip(orders.items(), ours, strict=True):
+        fitting, testing, worst, found, memory = figures
         name = f"{structure}, n_components={order!r}"
         board.add(f"{name}: fit", fitting, "s")
         board.add(f"{name}: fit / CanICA's", fitting / peer_time, at_most=2)

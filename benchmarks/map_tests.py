@@ -22,12 +22,16 @@ NULL_SHAPE = (10, 10, 8)
 
 
 class Null(NamedTuple):
-    """The first group's SD is `spread` times the other's: everywhere, or in a network's core."""
+    """The first group's SD is `spread` times the other's: everywhere, or in a network's core.
+
+    If `adjusted`, people differ in their noise too, and a measure of it is a confound.
+    """
 
     sizes: tuple[int, int]
     spread: float = 1.0
     only_in_core: bool = False
     paired: bool = False
+    adjusted: bool = False
 
 
 NULLS = {
@@ -35,6 +39,7 @@ NULLS = {
     "8 and 24, the 8 twice as noisy": Null((8, 24), 2.0),
     "8 and 24, the 8 half as noisy": Null((8, 24), 0.5),
     "8 and 24, the 8 twice as variable in one network": Null((8, 24), 2.0, only_in_core=True),
+    "8 and 24, the 8 noisier, with noise as a confound": Null((8, 24), 1.7, adjusted=True),
     "Paired, 16 people, 4 of them thrice as noisy": Null((4, 12), 3.0, paired=True),
 }
 
@@ -76,9 +81,14 @@ def error_rate(null: Null, n_studies: int, first_seed: int = 0) -> float:
     variable = Change("change", np.ones(count)) if null.paired else groups_of(null.sizes)
     rejected = 0
     for seed in range(first_seed, first_seed + n_studies):
-        maps = smooth_noise(np.random.default_rng(seed), 2 * count, mask).reshape(2, count, -1)
+        rng, confounds = np.random.default_rng(seed), []
+        maps = smooth_noise(rng, 2 * count, mask).reshape(2, count, -1)
+        if null.adjusted:
+            levels = rng.lognormal(0, 0.13, count)
+            maps *= (levels * rng.lognormal(0, 0.09, count))[:, None]
+            confounds = [Variable("noise", levels * np.repeat([null.spread, 1], null.sizes))]
         maps[: 1 if null.only_in_core else 2, : null.sizes[0]] *= 1 + (null.spread - 1) * core
-        rejected += run(maps, mask, variable, 99, seed).p_fwe.min() < 0.0501
+        rejected += run(maps, mask, variable, 99, seed, confounds).p_fwe.min() < 0.0501
     return rejected / n_studies
 
 

@@ -1,7 +1,7 @@
 """False findings from runs to tests, where groups differ only in their noise or brightness.
 
-The command analyses one cohort in which everyone has a run of each kind, and the studies are drawn
-from its results. With other people for each kind, their chance difference would be in every study.
+The command analyses cohorts in which everyone has a run of each kind, and the studies are drawn
+from the results. With other people for each kind, their chance difference would be in every study.
 """
 
 import argparse
@@ -27,7 +27,7 @@ from fusion_app.stats.variables import Variable
 
 MASK = ellipsoid_mask((16, 16, 12))
 CENTRES = [[(4, 5, 5), (11, 5, 5)], [(4, 10, 6), (11, 10, 6)], [(7, 2, 6), (7, 13, 5)]]
-N_VOLUMES, N_EACH = 120, 60
+N_VOLUMES, N_EACH, N_COHORTS, N_PERMUTATIONS = 120, 60, 3, 39
 KINDS = {"ordinary": (1.0, 1.0), "noisier": (1.5, 1.0), "brighter": (1.0, 1.5)}
 # The kind of the first group, the sizes, and whether the runs' noise is a confound.
 STUDIES = [
@@ -101,9 +101,10 @@ def error_rates(
             *(np.concatenate([a[first], b[second]]) for a, b in zip(*groups, strict=True))
         )
         confounds = [Variable("noise", own.noise)] * adjusted
-        least = [run(own.maps.swapaxes(0, 1), MASK, variable, 99, seed, confounds).p_fwe.min()]
+        test = run(own.maps.swapaxes(0, 1), MASK, variable, N_PERMUTATIONS, seed, confounds)
+        least = [test.p_fwe.min()]
         for values in (own.edges, own.amplitudes):
-            keys = {"n_permutations": 99, "random_state": seed}
+            keys = {"n_permutations": N_PERMUTATIONS, "random_state": seed}
             least.append(association_tests(values, [variable], confounds, **keys)["p_fwe"].min())
         rejected += np.array(least) < 0.0501
     return rejected / count
@@ -111,18 +112,19 @@ def error_rates(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--studies", type=int, default=300)
+    parser.add_argument("--studies", type=int, default=300, help="for each cohort")
     parser.add_argument("--amplitude", type=float, default=2.0, help="in SDs of ordinary noise")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     board = Scoreboard("Null studies, from the runs")
-    results = analysed(arguments.amplitude, arguments.seed)
+    cohorts = [analysed(arguments.amplitude, arguments.seed + n) for n in range(N_COHORTS)]
     for kind, sizes, adjusted in STUDIES:
-        rates = error_rates(
-            (results[kind], results["ordinary"]), sizes, adjusted, arguments.studies
-        )
+        pairs = [(results[kind], results["ordinary"]) for results in cohorts]
+        rates = np.mean([error_rates(own, sizes, adjusted, arguments.studies) for own in pairs], 0)
         name = f"{sizes[0]} {kind} and {sizes[1]} ordinary" + ", with runs:noise" * adjusted
-        board.add(f"{name}: maps", 100 * rates[0], "%", at_least=3, at_most=7)
+        # Adjusted studies all lean on a cohort's few people of extreme noise, and so are far from
+        # independent. `map_tests` holds that design to 3% too, with new people for each study.
+        board.add(f"{name}: maps", 100 * rates[0], "%", at_least=None if adjusted else 3, at_most=7)
         board.add(f"{name}: edges", 100 * rates[1], "%")
         board.add(f"{name}: amplitudes", 100 * rates[2], "%")
     board.finish()

@@ -3,8 +3,9 @@
 Both are told from signal by their place in time. A source runs through the whole run, so the
 other volumes predict its part in any one of them. Only what they cannot predict counts here.
 
-The functions take a pooled (rows, rows) covariance, the stationary noise's (rank,) `variances`
-along its (rows, rank) `modes`, and as columns of `impulses` what a spike in each row looks like.
+The functions take a pooled (rows, rows) covariance, the `readers` and `courses` of the
+stationary noise's `RunNoise.whitening`, and as columns of `impulses` what a spike in each row looks
+like.
 """
 
 from collections.abc import Iterable
@@ -23,24 +24,22 @@ EDGE_RATIO = 1.25
 GAP_ROWS = 3
 
 
-def _whitened(
-    covariance: Array, variances: Array, modes: Array, impulses: Array
-) -> tuple[Array, Array, Array]:
+def _whitened(covariance: Array, readers: Array, impulses: Array) -> tuple[Array, Array, Array]:
     """In whitened coordinates with noise of about 1: the covariance, its precision, the impulses.
 
     A ridge as large as the noise keeps the precision steady where there are few samples, so the
     variance that cannot be predicted along a unit vector e is 1 / eᵀPe − 1.
     """
-    whiten = (modes / np.sqrt(variances)).T
+    whiten = readers.T
     eigenvalues, axes = np.linalg.eigh(whiten @ covariance @ whiten.T)
     eigenvalues = np.maximum(eigenvalues, 0)
     eigenvalues /= eigenvalues[: len(eigenvalues) * 3 // 4].mean()
     return (axes * eigenvalues) @ axes.T, (axes / (eigenvalues + 1)) @ axes.T, whiten @ impulses
 
 
-def spikes(covariance: Array, variances: Array, modes: Array, impulses: Array) -> Array:
+def spikes(covariance: Array, readers: Array, impulses: Array) -> Array:
     """The rows, ascending, that hold far more unpredictable variance than is usual."""
-    white, precision, directions = _whitened(covariance, variances, modes, impulses)
+    white, precision, directions = _whitened(covariance, readers, impulses)
     pulls, sizes = precision @ directions, np.einsum("kt,kt->t", directions, directions)
     smallest, limit, usual = 0.2 * np.median(sizes), np.inf, 1.0
     totals = np.einsum("kt,kt->t", directions, white @ directions) / np.maximum(sizes, smallest)
@@ -66,8 +65,8 @@ def spikes(covariance: Array, variances: Array, modes: Array, impulses: Array) -
 
 def edge_transients(
     covariance: Array,
-    variances: Array,
-    modes: Array,
+    readers: Array,
+    courses: Array,
     impulses: Array,
     n_samples: float,
     resumptions: Iterable[int] = (),
@@ -76,9 +75,9 @@ def edge_transients(
 
     Also around the rows that follow a gap, where a pipeline interpolated before it filtered.
     """
-    _, precision, directions = _whitened(covariance, variances, modes, impulses)
+    _, precision, directions = _whitened(covariance, readers, impulses)
     usual = len(precision) / np.trace(precision) - 1
-    width = int(min(EDGE_SHARE * len(modes), MAX_EDGE_ROWS))
+    width = int(min(EDGE_SHARE * len(readers), MAX_EDGE_ROWS))
     found = []
     gaps = (directions[:, max(row - GAP_ROWS, 0) : row + GAP_ROWS] for row in resumptions)
     for end in (directions[:, :width], directions[:, -width:], *gaps):
@@ -88,4 +87,4 @@ def edge_transients(
         ratios = np.maximum(1 / precisions - 1, 1e-9) / usual
         by_chance = (1 + np.sqrt(near.shape[1] / n_samples)) ** 2
         found.append(near @ turns[:, np.abs(np.log(ratios)) > np.log(EDGE_RATIO * by_chance)])
-    return np.asarray((modes * np.sqrt(variances)) @ np.hstack(found))
+    return np.asarray(courses @ np.hstack(found))

@@ -124,11 +124,13 @@ def _log_occam_factors(spectrum: Array, n_samples: float) -> Array:
     gaps = spectrum[:, None] - spectrum
     pairs = np.triu(np.log(scale * gaps**2 * np.outer(inverse, inverse) + prior), 1)
     logs = _before(pairs.sum(axis=0)) + np.arange(rank) * np.log(scale)
+    shares = (gaps / spectrum[0]).astype(np.float32)
     for order in range(1, rank):
-        # In place, since this has rank³ / 6 terms over all orders.
-        terms = gaps[:order, order:] * (scale * (1 / noise[order] - inverse[:order, None]))
-        terms += prior[:order]
-        logs[order] += np.log(terms, out=terms).sum()
+        # In place and in single precision, since this has rank³ / 6 terms over all orders.
+        slopes = scale * (1 / noise[order] - inverse[:order, None]) * spectrum[0]
+        terms = shares[:order, order:] * slopes.astype(np.float32)
+        terms += prior[:order].astype(np.float32)
+        logs[order] += np.log(terms, out=terms).sum(axis=1).sum(dtype=np.float64)
     return np.asarray(factors - logs / 2)
 
 

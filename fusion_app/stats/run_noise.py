@@ -7,7 +7,7 @@ filters, confounds and spikes have spared. `survey_noise` finds those directions
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy.fft import idct
@@ -101,6 +101,14 @@ class RunNoise:
         variances, modes = np.linalg.eigh(self.covariance(self.basis))
         return variances, self.basis @ modes
 
+    def whitening(self) -> tuple[Array, Array]:
+        """(rows, rank) readers of independent noise of unit variance, and the courses they read."""
+        if self.spectrum is not None:  # Its covariance may be all but singular.
+            variances, modes = self.modes()
+            return modes / np.sqrt(variances), modes * np.sqrt(variances)
+        root = np.linalg.cholesky(self.covariance(self.basis))
+        return solve_triangular(root, self.basis.T, lower=True).T, self.basis @ root
+
     def serial_filter(self) -> tuple[Array, Array]:
         """A matrix that turns the rows into a white series, and the directions that this lacks.
 
@@ -153,10 +161,9 @@ class RunNoise:
 
     def principal_axes(self, covariance: Array) -> tuple[Array, Array]:
         """The whitened covariance's descending eigenvalues, and their (rows, rank) time courses."""
-        variances, modes = self.modes()
-        whiten = modes / np.sqrt(variances)
+        whiten, courses = self.whitening()
         eigenvalues, axes = np.linalg.eigh(whiten.T @ covariance @ whiten)
-        return eigenvalues[::-1], (modes * np.sqrt(variances)) @ axes[:, ::-1]
+        return eigenvalues[::-1], courses @ axes[:, ::-1]
 
     @one_blas_thread()
     def roughly_fitted(self, covariance: Array) -> "RunNoise":
@@ -164,14 +171,19 @@ class RunNoise:
         if self.spectrum is not None:
             return self
 
-        def spread(noise: RunNoise) -> float:
-            values = eigvalsh(observed, noise.covariance(self.basis))
+        @cache
+        def spread(place: int) -> float:
+            values = eigvalsh(observed, trials[place].covariance(self.basis))
             low, high = np.quantile(values[values > RANK_TOLERANCE * values[-1]], [0.1, 0.7])
             return float(high / low)
 
         observed = self.basis.T @ covariance @ self.basis
-        trials = (replace(self, reflections=np.array([one])) for one in ROUGH_AUTOCORRELATIONS)
-        return min(trials, key=spread)
+        trials = [replace(self, reflections=np.array([one])) for one in ROUGH_AUTOCORRELATIONS]
+        place, before = len(trials) // 3, -1
+        while place != before:  # Downhill, since each trial costs an eigenproblem.
+            near = range(max(place - 1, 0), min(place + 2, len(trials)))
+            place, before = min(near, key=spread), place
+        return trials[place]
 
     @one_blas_thread()
     def refit_beside_sources(self, covariance: Array, n_samples: float) -> "RunNoise":
@@ -228,8 +240,7 @@ def _within_band(noise: RunNoise) -> RunNoise:
 
 def _holes(covariance: Array, noise: RunNoise, n_samples: float) -> Array:
     """The directions of the pass band that a pipeline's own confounds have all but emptied."""
-    variances, modes = noise.modes()
-    whiten = modes / np.sqrt(variances)
+    whiten = noise.whitening()[0]
     eigenvalues, axes = np.linalg.eigh(whiten.T @ covariance @ whiten)
     levels = eigenvalues / expected_spectrum(noise.rank, max(n_samples, noise.rank))[::-1]
     middle = noise.rank * 2 // 3
@@ -282,10 +293,10 @@ def _without_disturbances(covariance: Array, noise: RunNoise, n_samples: float) 
         impulses = (waves * np.sqrt(np.minimum(noise.spectrum, 1))) @ waves.T
         after_gaps = np.flatnonzero(np.diff(noise.axis.ticks) > 1) + 1
         edges = disturbances.edge_transients(
-            covariance, *noise.modes(), impulses, n_samples, after_gaps
+            covariance, *noise.whitening(), impulses, n_samples, after_gaps
         )
         coloured = noise = noise.without(edges).refit(covariance, 0)
     else:
         coloured = noise.refit(covariance, SURVEY_LAGS)
-    spikes = disturbances.spikes(covariance, *coloured.modes(), impulses)
+    spikes = disturbances.spikes(covariance, coloured.whitening()[0], impulses)
     return replace(noise.without(impulses[:, spikes]), spikes=spikes) if len(spikes) else noise

@@ -28,7 +28,8 @@ def voxel_energy(runs: Sequence[Array]) -> tuple[Array, Array]:
         variance = np.zeros(n_voxels)
         for voxels in voxel_blocks(n_voxels):
             block = run[:, voxels].astype(np.float64)
-            variance[voxels] = (block - block[0]).var(axis=0)
+            block -= block[0].copy()  # A constant becomes exactly zero.
+            variance[voxels] = np.einsum("ij,ij->j", block, block) / len(run) - block.mean(0) ** 2
         if not variance.any():
             raise InvalidDataError(f"runs[{index}] does not change over time. Leave it out.")
         units[index] = np.sqrt(np.median(variance[variance > 0]))

@@ -9,7 +9,7 @@ from fusion_app.compute.arrays import Array
 from fusion_app.compute.kernels import compiled
 
 # Four rows of so many voxels stay in the first cache, and each reading serves two courses or maps.
-_ROWS, _VOXELS = 4, 1024
+_ROWS, _VOXELS = 4, 320
 
 
 def readable(run: Array) -> Array:
