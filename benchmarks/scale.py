@@ -5,6 +5,7 @@ command largest growth cluster.
 """
 
 import json
+import logging
 import os
 import subprocess
 import sys
@@ -127,11 +128,14 @@ def costs(subjects, voxels, resources):
 def growth(folder):
     board = Scoreboard("Growth from 93 × 110,393 values: 30 components, one thread, CPU time")
     held, streamed = Resources(1), Resources(1, 1, folder)
-    usual = np.median([in_fresh_process(costs, 1, 1, held)[0] for _ in range(3)], axis=0)
+    sizes = {"participants": (10, 1), "voxels": (1, 10)}
+    # By turns, since a machine's speed drifts.
+    order = [each for factors in sizes.values() for each in ((1, 1), factors)]
+    turns = np.array([[in_fresh_process(costs, *f, held)[0] for f in order] for _ in range(3)])
+    usual = np.median(turns[:, ::2], axis=(0, 1))
     board.add("the usual size: the whole fit", usual[2], "s")
     board.add("the usual size: memory beyond the input", usual[3], "MiB")
-    for name, factors in (("participants", (10, 1)), ("voxels", (1, 10))):
-        large = in_fresh_process(costs, *factors, held)[0]
+    for (name, factors), large in zip(sizes.items(), np.median(turns[:, 1::2], 0), strict=True):
         start, iteration, whole, memory = large / usual
         board.add(f"ten times the {name}: before the iterations", start, "times")
         board.add(f"ten times the {name}: an iteration", iteration, "times", at_most=11)
@@ -144,23 +148,33 @@ def growth(folder):
     return board.missed
 
 
-def commands_share(folder):
-    """Of an iteration, were each of four workers to have a core: the slowest one's CPU time."""
-    from fusion_app.compute.cluster import connect
+def serial_shares(folder):
+    """The command's and the scheduler's CPU time, over an iteration in which each has a core.
+
+    The scheduler is a process of its own, as on a cluster. The slowest worker sets the pace.
+    """
+    from distributed import SubprocessCluster
+
+    from fusion_app.compute.cluster import LOOPBACK, connect
     from fusion_app.models.linked_ica import LinkedICA
     from fusion_app.simulate.linked_ica import study_simulation
 
     groups = study_simulation(n_subjects=1000, shapes=[(1, 100_000)] * 4, n_sources=100).groups
-    resources, stamps = Resources(4, work_dir=folder, scheduler="local"), []
-    with connect(resources) as opened, warnings.catch_warnings(action="ignore"):
-        workers = list(map(psutil.Process, opened.client.run(os.getpid).values()))
+    options = {"n_workers": 4, "threads_per_worker": 1, "dashboard_address": f"{LOOPBACK}:0"}
+    with SubprocessCluster(LOOPBACK, **options, silence_logs=logging.CRITICAL) as apart:
+        resources, stamps = Resources(4, work_dir=folder, scheduler=apart.scheduler_address), []
+        with connect(resources) as opened, warnings.catch_warnings(action="ignore"):
+            client = opened.client
+            numbers = [client.run_on_scheduler(os.getpid), *client.run(os.getpid).values()]
+            others = list(map(psutil.Process, numbers))
 
-        def stamp(*_):
-            stamps.append([time.process_time(), *(sum(each.cpu_times()[:2]) for each in workers)])
+            def stamp(*_):
+                stamps.append([time.process_time(), *(sum(p.cpu_times()[:2]) for p in others)])
 
-        LinkedICA(100, max_iter=8, noise="subject").fit(groups, resources=resources, progress=stamp)
-    own, *workers = np.median(np.diff(stamps, axis=0)[-6:-1], axis=0)
-    return own / (own + max(workers))
+            model = LinkedICA(100, max_iter=8, noise="subject")
+            model.fit(groups, resources=resources, progress=stamp)
+    own, scheduler, *workers = np.median(np.diff(stamps, axis=0)[-6:-1], axis=0)
+    return np.array([own, scheduler]) / (own + max(workers))
 
 
 def cluster(folder):
@@ -185,7 +199,9 @@ def cluster(folder):
     difference = np.abs(spread.subject_courses_ - alone.subject_courses_).max()
     board.add("largest difference of a course from one process's", difference, at_most=1e-4)
     name = "four workers, 1,000 × 4 × 100,000: the command's part of an iteration"
-    board.add(name, 100 * commands_share(folder), "%", at_most=10)
+    own, scheduler = 100 * serial_shares(folder)
+    board.add(name, own, "%", at_most=10)
+    board.add("  the scheduler's CPU time beside it", scheduler, "%")
     return board.missed
 
 

@@ -26,6 +26,8 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 CONNECT_SECONDS, WORKER_PATIENCE_SECONDS, POLL_SECONDS, FETCH_SECONDS = 10.0, 1800.0, 0.5, 20.0
+CHECK_SECONDS = 2.0
+"""Between looks at whether a task's worker is still there. Most tasks are done by then."""
 LOOPBACK = "127.0.0.1"
 LOCAL_CONFIG = {
     # Dask would give up on a worker that is starting again 15 s after an earlier death.
@@ -35,6 +37,8 @@ LOCAL_CONFIG = {
     "distributed.admin.system-monitor.interval": "1h",
     "distributed.worker.profile.enabled": False,
     "distributed.client.scheduler-info-interval": "1h",
+    # No result is ever held twice.
+    "distributed.scheduler.active-memory-manager.start": False,
 }
 
 logger = logging.getLogger(__name__)
@@ -130,7 +134,7 @@ class Cluster:
         """Dask would wait for ever for a task that is tied to a dead worker."""
         while not future.done():
             try:
-                future.exception(timeout=POLL_SECONDS)
+                future.exception(timeout=CHECK_SECONDS)
             except TimeoutError:
                 self._require(needing)
         if future.cancelled():
@@ -256,6 +260,7 @@ def _local_cluster(resources: Resources, stack: ExitStack) -> Cluster:
             host=LOOPBACK,
             dashboard_address=None,
             scheduler_kwargs={"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
+            scheduler_sync_interval="1h",
             memory_limit=0,
             local_directory=resources.work_dir and str(resources.work_dir / "dask"),
             silence_logs=logging.CRITICAL,
