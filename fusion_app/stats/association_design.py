@@ -7,7 +7,7 @@ import numpy as np
 
 from fusion_app.compute.arrays import Array
 from fusion_app.stats.checks import InvalidDataError
-from fusion_app.stats.components import unit_columns
+from fusion_app.stats.components import remove_span, unit_columns
 from fusion_app.stats.permutation import families_by_kind
 from fusion_app.stats.variables import RANK_TOLERANCE, Variable, orthonormal_basis
 
@@ -99,7 +99,7 @@ def _change_model(change: Change) -> ChangeModel:
     ones = np.ones((len(rows), 1))
     columns = np.hstack([ones[:, :0], *(each.columns(rows) for each in change.covariates)])
     nuisance, mean = orthonormal_basis(_unit_length(columns)), _unit_length(ones)
-    effect = orthonormal_basis(mean - nuisance @ (nuisance.T @ mean))
+    effect = orthonormal_basis(remove_span(nuisance, mean))
     if len(rows) - nuisance.shape[1] - 1 < MIN_RESIDUAL_DF:
         raise UntestableError(len(rows), f"{len(rows)} participants with both sessions are too few")
     if not effect.size:
@@ -116,7 +116,7 @@ def _within_blocks(columns: Array, blocks: Array) -> Array:
 
 def _adjusted(columns: Array, blocks: Array, nuisance: Array) -> Array:
     within = _within_blocks(columns, blocks)
-    return np.asarray(within - nuisance @ (nuisance.T @ within))
+    return remove_span(nuisance, within)
 
 
 class StudyDesign:

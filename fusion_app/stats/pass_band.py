@@ -9,6 +9,7 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.ndimage import median_filter
 
 from fusion_app.compute.arrays import Array
+from fusion_app.stats.components import remove_span
 from fusion_app.stats.time_axis import TimeAxis
 
 MIN_COSINES = 16
@@ -37,7 +38,7 @@ def _added_power(covariance: Array, axis: TimeAxis) -> Array:
     Gaps and confounds would carry power from the pass band into a plain periodogram's stop band.
     """
     waves, known = cosines(axis.length)[axis.ticks], axis.removed
-    numbers = np.flatnonzero(np.linalg.norm(waves - known @ (known.T @ waves), axis=0) > 1e-4)
+    numbers = np.flatnonzero(np.linalg.norm(remove_span(known, waves), axis=0) > 1e-4)
     numbers = numbers[: len(known) - known.shape[1]]
     added = np.linalg.qr(np.hstack([known, waves[:, numbers]]))[0][:, known.shape[1] :].T
     power = _running_median(np.einsum("kt,kt->k", added @ covariance, added))

@@ -97,3 +97,13 @@ def test_bad_axes_are_refused(wrong):
         TimeAxis.of(6, **wrong)
     with pytest.raises(InvalidDataError, match="does not fit its 5 rows"):
         checked_axes([TimeAxis.of(6)], [5])
+
+
+@pytest.mark.parametrize("autocorrelation", [0.0, 0.15, 0.45, 0.8])
+def test_the_rough_colour_is_the_true_one_and_its_whitening_whitens(autocorrelation):
+    covariance, axis = toeplitz(autocorrelation ** np.arange(60)), TimeAxis.of(60)
+    noise = RunNoise(axis, complement(axis.removed)).roughly_fitted(covariance)
+    assert noise.reflections.tolist() == [autocorrelation]
+    readers, courses = noise.whitening()
+    for product in (readers.T @ covariance @ readers, readers.T @ courses):
+        np.testing.assert_allclose(product, np.eye(noise.rank), atol=1e-10)

@@ -113,3 +113,9 @@ def test_a_very_wide_matrix_has_the_freedom_of_its_distinct_columns(n_rows, copi
     data = np.repeat(rng.standard_normal((n_rows, 120_000 // copies), np.float32), copies, axis=1)
     data *= rng.uniform(0.7, 1.5, (n_rows, 1))
     assert smoothness.dof_from_spectrum(data) == pytest.approx(1 / copies, rel=0.08)
+
+
+def test_threads_change_no_bit_of_a_spectrums_degrees_of_freedom():
+    data = np.repeat(np.random.default_rng(0).standard_normal((40, 2500)), 2, axis=1)
+    data[::7, ::11] = np.nan
+    assert smoothness.dof_from_spectrum(data, n_threads=3) == smoothness.dof_from_spectrum(data)

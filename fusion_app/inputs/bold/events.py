@@ -13,6 +13,7 @@ from fusion_app.inputs.bold.runs import BoldRun
 from fusion_app.inputs.bold.timing import SET_IT
 from fusion_app.inputs.tables import Table, read_table
 from fusion_app.notices import Notices
+from fusion_app.stats.components import remove_span
 
 UNNAMED_TYPE = "event"
 NO_TYPE = ("", "n/a", "na", "nan", "#n/a")
@@ -154,7 +155,7 @@ def task_regressors(run: BoldRun, notices: Notices) -> pd.DataFrame:
     basis, columns = run.nuisance_basis(), {}
     for name, rows in events.groupby("trial_type"):
         response = responses_to(rows, run.frame_times, "spm")[:, 0]
-        cleaned = response - basis @ (basis.T @ response)
+        cleaned = remove_span(basis, response)
         if cleaned.var() < MIN_VARIANCE_KEPT * response.var():
             notices.warn(
                 f'The filter and the confounds remove most of the response to "{name}". '

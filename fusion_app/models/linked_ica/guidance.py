@@ -19,6 +19,7 @@ from fusion_app.models.linked_ica.design import Design
 from fusion_app.models.linked_ica.guides import Guides
 from fusion_app.models.linked_ica.spectrum import by_modality, principal_scores
 from fusion_app.stats.checks import InvalidDataError, as_matrix
+from fusion_app.stats.components import remove_span
 
 WEIGHTS = np.logspace(-2.5, 2.5, 16)
 """In units of the inverse of the scans' mean eigenvalue."""
@@ -135,7 +136,7 @@ def _estimate(
     basis = left[:, singular > 1e-7 * singular[0]]
 
     def clear(values: Array) -> Array:
-        return np.asarray(values - basis @ (basis.T @ values))
+        return remove_span(basis, values)
 
     def estimates(of_known: Array) -> Array:
         whole = np.zeros(len(guide))

@@ -8,6 +8,7 @@ from scipy import sparse
 from fusion_app.compute.arrays import Array
 from fusion_app.models.mglm.design import MIN_RESIDUAL_DOF, RANK_TOLERANCE, Design
 from fusion_app.stats.checks import InvalidDataError
+from fusion_app.stats.components import remove_span
 from fusion_app.stats.pass_band import MEDIAN_WIDTH
 from fusion_app.stats.run_noise import RunNoise, survey_noise
 from fusion_app.stats.time_axis import orthonormal
@@ -52,7 +53,7 @@ class WhitenedRun:
 
     def residuals(self, whitened: Array) -> Array:
         basis = self.basis.astype(whitened.dtype)
-        return np.asarray(whitened - basis @ (basis.T @ whitened))
+        return remove_span(basis, whitened)
 
 
 def _sample(series: Array, rows: slice) -> Array:

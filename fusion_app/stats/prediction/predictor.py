@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 
 from fusion_app.compute.arrays import Array
+from fusion_app.stats.components import remove_span
 from fusion_app.stats.prediction.folds import Target
 
 PENALTIES = np.logspace(-3, 3, 19)
@@ -135,7 +136,7 @@ def _leave_one_out(features: Array, outcome: Array, confounds: Array) -> tuple[f
     ridge.fit(columns, outcome)
     guesses = ridge.cv_results_[..., np.argmin(np.abs(penalties - ridge.alpha_))]
     centred = outcome - outcome.mean(axis=0)
-    plain = outcome - (centred - basis @ (basis.T @ centred)) / (1 - leverage)
+    plain = outcome - remove_span(basis, centred) / (1 - leverage)
     return float(ridge.alpha_), guesses.reshape(outcome.shape) - plain
 
 

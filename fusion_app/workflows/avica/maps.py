@@ -17,6 +17,7 @@ from fusion_app.outputs.avica import Maps, TaskMatch
 from fusion_app.outputs.batch import Batch
 from fusion_app.outputs.tasks import task_correlations
 from fusion_app.spec.avica import AvicaSpec
+from fusion_app.stats.components import remove_span
 from fusion_app.stats.ica_maps import Choice, fit_chosen_maps
 from fusion_app.stats.mixtures import fit_mixture
 from fusion_app.stats.z_scores import t_to_z
@@ -49,7 +50,7 @@ def _effects_and_scores(
     """The effects of `courses` on these runs end to end, and the Z of the `tested` courses."""
     basis = block_diag(*(bold.nuisance_basis() for bold in runs))
     effects, scores = (
-        regress(data, each - basis @ (basis.T @ each), basis.shape[1]) for each in (courses, tested)
+        regress(data, remove_span(basis, each), basis.shape[1]) for each in (courses, tested)
     )
     return effects[0], scores[1]
 

@@ -3,6 +3,7 @@
 import errno
 import os
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 import pytest
@@ -178,6 +179,29 @@ def test_a_short_fit_neither_saves_nor_hashes(groups, tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoints, "_digest", None)
     fit(groups, resources=replace(ONE_THREAD, checkpoint_dir=tmp_path), n_components=4)
     assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.parametrize(("bytes_in_a_second", "is_saved"), [(1e9, True), (1e3, False)])
+def test_a_start_is_saved_only_once_that_costs_less_than_its_work(
+    groups, tmp_path, monkeypatch, bytes_in_a_second, is_saved
+):
+    monkeypatch.setattr(checkpoints, "monotonic", count(1).__next__)
+    monkeypatch.setattr(checkpoints, "BYTES_IN_A_SECOND", bytes_in_a_second)
+    saved = []
+    resources = replace(ONE_THREAD, checkpoint_dir=tmp_path)
+    LinkedICA(4, max_iter=8).fit(
+        groups, resources=resources, progress=lambda *_: saved.extend(tmp_path.glob("*-state.npz"))
+    )
+    assert bool(saved) == is_saved
+
+
+def test_halves_of_other_data_do_not_resume(groups, whole, tmp_path, steps):
+    resources, changed = replace(ONE_THREAD, checkpoint_dir=tmp_path), each(np.copy, groups)
+    changed[1][0][7, 11] += 0.01
+    for data, n_starts in ((groups, 4), (groups, 0), (changed, 4)):
+        steps.clear()
+        split_half_reproducibility(whole, data, resources=resources)
+        assert steps.count(0) == n_starts
 
 
 def test_a_full_disk_costs_only_the_new_checkpoints(groups, whole, tmp_path, steps, monkeypatch):

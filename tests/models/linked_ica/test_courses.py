@@ -48,3 +48,20 @@ def test_the_shared_covariance_is_near_the_exact_one_and_its_sums_are_its_own(pr
     relative = precision @ (whole / np.outer(factors, factors))
     divergence = (np.trace(relative, axis1=1, axis2=2) - 8 - np.linalg.slogdet(relative)[1]) / 2
     assert -1e-9 < divergence.min() < divergence.mean() < 0.02
+
+
+def test_a_recent_basis_serves_as_well_as_a_new_one(problem):
+    noise, information, drive, precision = problem
+    turn = np.eye(8) + np.random.default_rng(1).normal(0, 0.005, (8, 8))
+    recent = infer(noise, turn @ information @ turn.T, drive, drive)[1].bases
+    terms, courses = (scan_patterns(noise > 0), noise, information, drive), 0 * drive
+    for _ in range(12):
+        courses, covariance = infer_courses(*terms, courses, known=recent)
+    exact = np.linalg.solve(precision, drive[:, :, None])[:, :, 0]
+    np.testing.assert_allclose(courses, exact, atol=1e-4)
+    assert not np.allclose(covariance.bases, infer(noise, information, drive, drive)[1].bases)
+    whole = covariance.weighted_sum(np.eye(100))
+    assert covariance.log_volume == pytest.approx(np.linalg.slogdet(whole)[1].sum())
+    relative = precision @ whole
+    divergence = (np.trace(relative, axis1=1, axis2=2) - 8 - np.linalg.slogdet(relative)[1]) / 2
+    assert -1e-9 < divergence.min() < divergence.mean() < 0.02

@@ -111,6 +111,13 @@ def test_slices_change_only_the_rounding_and_threads_no_bit(cohort, monkeypatch)
     np.testing.assert_allclose(alone.subject_courses_, whole.subject_courses_, atol=1e-3)
 
 
+def test_a_column_counts_as_varying_though_only_the_last_scans_differ():
+    data = study_simulation(n_subjects=40, shapes=[(1, 300)], n_sources=2).groups[0][0]
+    data[:30, 5], data[:, 9] = 2, 3
+    model = fit([[data]], n_components=4)
+    assert np.flatnonzero(model.voxel_scales_[0] == 0).tolist() == [9]
+
+
 def test_a_sample_of_the_voxels_gives_their_scales(monkeypatch):
     groups = study_simulation(n_subjects=100, shapes=[(1, 9000)], n_sources=4).groups
     (whole,) = fit(groups, n_components=2, max_iter=1).voxel_scales_
