@@ -28,7 +28,7 @@ from fusion_app.stats.components import recovery
 
 RELEASE = "ba26fe8"
 COMMAND_LIMIT, START_LIMIT = 1500, 200
-N_SEEDS = {"aomic": 5, "sudmex": 4, "abide": 1}
+N_SEEDS = {"aomic": 15, "sudmex": 4, "abide": 1}
 REPOSITORY = Path(__file__).parents[1]
 
 # Stops the command where it would fit, and keeps its matrices. The release knows no holes.

@@ -191,13 +191,12 @@ def _merge(design: Design, state: FitState, statistics: Statistics) -> None:
 
 
 def _measure_change(design: Design, state: FitState, statistics: Statistics) -> None:
-    """The windows grow with the iteration count, because a slow fit also drifts slowly.
+    """The window grows with the iteration count, because a slow fit also drifts slowly.
 
     Components that the data hardly tell apart turn among each other for thousands of iterations,
     for less gain than lies between any two starts. F's rise ends that wait.
     """
-    courses, growing = state.posterior.courses, int(WINDOW_FRACTION * state.age)
-    usual = max(MIN_WINDOW, growing)
+    courses, usual = state.posterior.courses, max(MIN_WINDOW, int(WINDOW_FRACTION * state.age))
     span = WARM_WINDOW if state.is_warm else usual
     is_due = state.n_iter - state.anchor_iteration >= span
     if is_due and (state.accepted or not state.held):
@@ -208,7 +207,7 @@ def _measure_change(design: Design, state: FitState, statistics: Statistics) -> 
         change = np.max(distance / np.linalg.norm(courses, axis=0), initial=0)
         state.change = float(change * usual / span)
         state.anchor, state.anchor_iteration = courses, state.n_iter
-    if state.age > (window := max(GAIN_WINDOW, growing)):
-        gain = abs(state.free_energies[-1] - state.free_energies[-1 - window])
-        rise = gain / (window * max(courses.shape[1], 1) * GAIN_AT_UNIT_CHANGE)
+    if state.age > GAIN_WINDOW:
+        gain = abs(state.free_energies[-1] - state.free_energies[-1 - GAIN_WINDOW])
+        rise = gain / (GAIN_WINDOW * max(courses.shape[1], 1) * GAIN_AT_UNIT_CHANGE)
         state.change = min(state.change, rise)
