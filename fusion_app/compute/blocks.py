@@ -121,7 +121,8 @@ class BlockRunner(Generic[Block]):
         try:
             work()  # The caller works too: waking it for each result would cost a core.
         finally:
-            wait(helpers)
+            if helpers:
+                wait(helpers)
         for helper in helpers:
             helper.result()
 

@@ -18,7 +18,7 @@ INVERSES_AT_ONCE = 64
 
 
 def diagonals(matrices: Array) -> Array:
-    return np.diagonal(matrices, axis1=-2, axis2=-1)
+    return matrices.diagonal(0, -2, -1)
 
 
 def _flat(matrices: Array) -> Array:
@@ -192,7 +192,7 @@ def exact_courses(
         courses[rows] = covariance @ drives[rows]
         variances[rows] = diagonals(covariance)
 
-    slicer.map(solve, len(drive), information[0].size)
+    slicer.map(solve, len(drive), 4 * information[0].size)  # Each has four matrices on the way.
     return courses.reshape(drive.shape), variances
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -19,19 +19,20 @@ class Slots:
     components, owners : (maps,) arrays
         Each map's component, and its set of mixtures.
     users : (modalities, maps) bool array
+    places, has_map : (modalities, components) arrays
+        Which map each modality uses for each component, and 1, or else 0 if it has none.
     """
 
     components: Array
     owners: Array
     users: Mask
+    places: Array
+    has_map: Array
 
     @classmethod
     def of(cls, owners: Array, active: Mask) -> "Slots":
         """From the (modalities, components) owners of the weights, and which are left."""
-        is_used = np.zeros((owners.shape[1], owners.max(initial=0) + 1), dtype=bool)
-        is_used[np.nonzero(active)[1], owners[active]] = True
-        components, sets = np.nonzero(is_used)
-        return cls(components, sets, owners[:, components] == sets)
+        return _slots(owners.astype(int, copy=False).tobytes(), active.tobytes(), owners.shape)
 
     def labels(self, of_components: Array, n_modalities: int) -> Array:
         """Ascending numbers that identify the maps through eliminations."""
@@ -39,7 +40,7 @@ class Slots:
 
     def spread(self, values: Array) -> Array:
         """(modalities, maps) from (modalities, components), with zero for the others' maps."""
-        return np.asarray(values[:, self.components] * self.users)
+        return np.asarray(values.take(self.components, 1) * self.users)
 
     def used_by(self, modality: int) -> Array | slice:
         own = self.users[modality]
@@ -50,12 +51,19 @@ class Slots:
         """Whether every modality uses every map."""
         return bool(self.users.all())
 
-    def places(self, modality: int, n_components: int) -> tuple[Array, Array]:
-        """For each component: which map this modality uses, and 1 or else 0 if it has none."""
-        used = self.users[modality].nonzero()[0]
-        places, has_map = np.zeros(n_components, dtype=int), np.zeros(n_components)
-        places[self.components[used]], has_map[self.components[used]] = used, 1
-        return places, has_map
+
+@lru_cache(256)
+def _slots(owner_bytes: bytes, active_bytes: bytes, shape: tuple[int, int]) -> Slots:
+    """Kept, since most iterations eliminate nothing."""
+    owners = np.frombuffer(owner_bytes, int).reshape(shape)
+    active = np.frombuffer(active_bytes, bool).reshape(shape)
+    is_used = np.zeros((shape[1], owners.max(initial=0) + 1), dtype=bool)
+    is_used[np.nonzero(active)[1], owners[active]] = True
+    components, sets = np.nonzero(is_used)
+    rows, maps = np.nonzero(users := owners[:, components] == sets)
+    places, has_map = np.zeros(shape, dtype=int), np.zeros(shape)
+    places[rows, components[maps]], has_map[rows, components[maps]] = maps, 1
+    return Slots(components, sets, users, places, has_map)
 
 
 @dataclass(frozen=True)

@@ -308,7 +308,7 @@ def _add(
         statistics.energy[t] += dof * filling.reshape(len(members), -1)[index]
     cross = voxels.by_subject(t, terms[0].reshape(len(members), voxels.n_rows, -1)[index])
     if n_maps:
-        places, has_map = plan.slots.places(index, statistics.spread.shape[1])
+        places, has_map = plan.slots.places[index], plan.slots.has_map[index]
         factors = dof * has_map
         gram = terms[1].take(places, 0).take(places, 1) * factors * has_map[:, None]
         statistics.gram[t] += gram
