@@ -1,7 +1,8 @@
 """False findings from runs to tests, where groups differ only in their noise or brightness.
 
 The command analyses cohorts in which everyone has a run of each kind, and the studies are drawn
-from the results. With other people for each kind, their chance difference would be in every study.
+from the results. A person's runs share their noise too, and no study has anyone twice. Otherwise
+the kinds' chance difference would be in every study, and could halve a cohort's rate.
 """
 
 import argparse
@@ -55,11 +56,12 @@ def write_cohort(root: Path, amplitude: float, seed: int) -> None:
         courses = gaussian_filter1d(rng.standard_normal((N_VOLUMES, 3)), 1, axis=0) / 0.53
         courses[:, 2] = 0.5 * courses[:, 1] + 0.87 * courses[:, 2]
         level = rng.lognormal(0, 0.1)
+        own_seed = rng.integers(2**32)
         for kind, (noise, gain) in KINDS.items():
             own = noise * level
             signal = amplitude * courses @ maps / own
             data = np.zeros((*MASK.shape, N_VOLUMES), dtype=np.float32)
-            rows = flawed_run(MASK, N_VOLUMES, Flaws(), rng, signal)[0]
+            rows = flawed_run(MASK, N_VOLUMES, Flaws(), np.random.default_rng(own_seed), signal)[0]
             data[MASK] = gain * (1000 + 10 * own * rows.T)
             image = nib.Nifti1Image(data, np.diag([3, 3, 3, 1]))
             image.header.set_xyzt_units("mm", "sec")
