@@ -91,6 +91,13 @@ class CourseCovariance:
             result[rows] = variances @ (basis**2).T
         return result
 
+    @cached_property
+    def totals(self) -> Array:
+        """The sum of everyone's `diagonals`, at a fraction of their cost."""
+        counts = np.bincount(self.slots[self._whole], minlength=len(self.matrices))
+        crowds = (basis**2 @ variances.sum(axis=0) for _, basis, variances in self._crowds)
+        return np.asarray(sum(crowds, counts @ diagonals(self.matrices)))
+
     def scaled(self, factors: Array) -> "CourseCovariance":
         """That of the courses times these factors."""
         return replace(
@@ -240,9 +247,10 @@ class _Crowd:
             root = np.linalg.cholesky(recent.T @ self._precision @ recent)
             self.basis = recent @ scipy.linalg.lapack.dtrtri(root.T)[0]
         self._to_basis = self._precision @ self.basis
-        parts = self.basis.T @ information @ self.basis
-        self.variances = 1 / (1 + self._departures.T @ diagonals(parts))
-        self._parts = parts.astype(np.float32)
+        halves = information @ self.basis
+        shares = np.einsum("ij,tij->tj", self.basis, halves)
+        self.variances = 1 / (1 + self._departures.T @ shares)
+        self._parts = self.basis.T.astype(np.float32) @ halves.astype(np.float32)
         whitening = noise.shape[1] * np.linalg.slogdet(self._precision)[1]
         self.log_volume = np.log(self.variances).sum() - whitening
 
@@ -268,4 +276,5 @@ class _Crowd:
         direction = residual * self.variances[rows]
         curvature = np.vecdot(direction, direction + self._departure_times(direction, rows))
         length = np.vecdot(residual, direction) / (curvature + 1e-100)
-        return np.asarray((means + length[:, None] * direction) @ self.basis.T)
+        step = (length[:, None] * direction).astype(np.float32)
+        return np.asarray(guess[rows] + step @ self.basis.T.astype(np.float32))

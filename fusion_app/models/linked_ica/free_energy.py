@@ -33,7 +33,7 @@ def free_energy(
     parts = map_divergence(posterior.mixtures, statistics) + mixture_divergence(posterior.mixtures)
     return float(
         _log_likelihood(design, posterior, residuals)
-        + design.guides.log_likelihood(posterior.courses, posterior.course_covariance.diagonals)
+        + design.guides.log_likelihood(posterior.courses, posterior.course_covariance.totals)
         - _weight_divergence(design, posterior)
         - _course_divergence(posterior)
         - parts[active_parts(design, posterior)].sum()
@@ -70,9 +70,8 @@ def _log_likelihood(design: Design, posterior: Posterior, residuals: Array) -> f
 
 def _course_divergence(posterior: Posterior) -> float:
     covariance, courses = posterior.course_covariance, posterior.courses
-    return (
-        float(np.sum(courses**2 + covariance.diagonals) - courses.size - covariance.log_volume) / 2
-    )
+    squares = np.vdot(courses, courses) + covariance.totals.sum()
+    return float(squares - courses.size - covariance.log_volume) / 2
 
 
 def _weight_divergence(design: Design, posterior: Posterior) -> float:

@@ -55,9 +55,10 @@ class Guides:
         return np.vstack([noise, np.ones(len(drive))]), np.vstack([information, own[None]]), drive
 
     def log_likelihood(self, courses: Array, variances: Array) -> float:
-        """Less a constant."""
+        """Less a constant. The `variances` are summed over the participants."""
         own = slice(len(self))
-        return float(-TIE * np.sum((courses[:, own] - self.courses) ** 2 + variances[:, own]) / 2)
+        squares = np.sum((courses[:, own] - self.courses) ** 2) + variances[own].sum()
+        return float(-TIE * squares / 2)
 
     def leading(self, courses: Array) -> Array:
         """The guides' courses in place of those most like them, and the others clear of them."""

@@ -181,7 +181,7 @@ def standardise_courses(design: Design, posterior: Posterior) -> Posterior:
         design.regressors.removed_from(posterior.courses),
         posterior.course_covariance,
     )
-    scale = np.sqrt(np.mean(courses**2 + covariance.diagonals, axis=0))
+    scale = np.sqrt((np.einsum("ri,ri->i", courses, courses) + covariance.totals) / len(courses))
     scale[: len(design.guides)] = 1  # The view sets it.
     return replace(
         posterior,

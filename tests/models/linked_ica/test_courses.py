@@ -41,6 +41,7 @@ def test_the_shared_covariance_is_near_the_exact_one_and_its_sums_are_its_own(pr
     assert (len(covariance.bases), len(covariance.matrices)) == (2, 4)
     whole = covariance.weighted_sum(np.eye(100))
     np.testing.assert_allclose(covariance.diagonals, whole.diagonal(0, 1, 2))
+    np.testing.assert_allclose(covariance.totals, whole.sum(axis=0).diagonal())
     np.testing.assert_allclose(
         covariance.traces(information), np.einsum("tij,rji->tr", information, whole)
     )
