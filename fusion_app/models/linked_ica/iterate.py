@@ -18,8 +18,9 @@ SETTLING_ITERATIONS = 3
 MATURING_ITERATIONS = 10
 ELIMINATION_PERIOD, BASIS_PERIOD = 5, 10
 MOMENTUM_DELAY = 1.5
-MERGING_AGES = (41, 51, 61, 81)
-"""By then the maps have their shapes. No multiples of the period, so the statistics still fit."""
+MERGING_AGES = (61, 81)
+"""Sooner, a broad source loses the shape that sets it apart, and comes out less reliably. They are
+no multiples of the period, so the statistics still fit."""
 MIN_WINDOW, WARM_WINDOW = 10, 4
 WINDOW_FRACTION = 0.2
 GAIN_WINDOW, GAIN_AT_UNIT_CHANGE = 20, 8.0
