@@ -53,11 +53,8 @@ def _gamma_divergence(shape: Array, rate: Array, prior: tuple[float, float | Arr
 
 def _log_likelihood(design: Design, posterior: Posterior, residuals: Array) -> float:
     """Eq. C.4 less KL(λ), whose digammas cancel. Each voxel's baseline is integrated out."""
-    noise, shape, rate = (
-        noise_precision(design, posterior),
-        noise_shape(design),
-        posterior.noise_rate,
-    )
+    noise = noise_precision(design, posterior)
+    shape, rate = noise_shape(design), posterior.noise_rate
     prior_shape, prior_rate = NOISE_PRIOR
     by_level = gammaln(shape) - shape * (np.log(rate) + prior_rate / rate - 1)
     by_level += prior_shape * np.log(prior_rate) - gammaln(prior_shape)

@@ -61,8 +61,10 @@ def _least_and_varying(values: Array) -> tuple[Array, Mask]:
 def _survey(slab: Slab, ordinary: Mask, regressors: Array) -> tuple[int, Array, Mask, Array]:
     modality, usable = slab.modalities[0], ordinary[slab.members[0]]
     holed = modality.present & ~modality.whole
-    low, varies = _least_and_varying(modality.read(np.flatnonzero(usable)[:GLANCE], slab.columns))
-    if holed.any() or regressors.shape[1] > 1 or not varies.all():
+    may_glance = not holed.any() and regressors.shape[1] == 1
+    first = np.flatnonzero(usable)[: GLANCE if may_glance else None]
+    low, varies = _least_and_varying(modality.read(first, slab.columns))
+    if may_glance and not varies.all():
         low, varies = _least_and_varying(modality.read(usable, slab.columns))
     holes = np.zeros((0, len(low)), dtype=bool)
     if holed.any():

@@ -151,7 +151,7 @@ class Statistics:
         )
 
 
-pool_noise = Design.pool_noise
+pool_noise = Design.pool_noise  # A released name.
 
 
 def noise_shape(design: Design) -> Array:

@@ -44,11 +44,6 @@ def eigen(matrix: Array, count: int | None = None) -> Spectrum:
     return Spectrum(np.maximum(values[::-1], 0), vectors[:, ::-1])
 
 
-def cheaper(covariance: Array) -> Array:
-    """Its products were float32 anyway, and for a large one that halves an eigenproblem's cost."""
-    return covariance.astype(np.float32) if len(covariance) > SINGLE_FROM else covariance
-
-
 def is_exact(n_subjects: int, n_modalities: int) -> bool:
     """Whether each modality's covariance is formed."""
     is_small = n_subjects <= SMALL_COHORT or n_modalities * n_subjects**2 <= MAX_EXACT_VALUES
@@ -261,7 +256,9 @@ def signal_spectra(
 
     def exact(matrix: Array, rows: Mask, limit: int) -> Spectrum:
         matrix = centred(centred(matrix, rows).T, rows)
-        values, vectors = eigen(cheaper(matrix), max(limit, 1))
+        # Its products were float32 anyway, and for a large one that halves the cost.
+        kind = np.float32 if len(matrix) > SINGLE_FROM else np.float64
+        values, vectors = eigen(matrix.astype(kind, copy=False), max(limit, 1))
         return Spectrum(values.astype(np.float64), vectors.astype(np.float64))
 
     if covariances.matrices is not None:

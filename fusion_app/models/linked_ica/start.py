@@ -15,7 +15,6 @@ from fusion_app.models.linked_ica.posterior import (
     Mixtures,
     Posterior,
     noise_shape,
-    pool_noise,
 )
 from fusion_app.models.linked_ica.principal import PrincipalSpace
 from fusion_app.models.linked_ica.rotation import independent_rotation
@@ -72,8 +71,8 @@ def posterior_around(
     weights = _starting_weights(voxels, design, read, noise_variance, owners)
     _seed_maps(voxels, read, weights[design.weights.index], noise_variance, owners)
     shape = noise_shape(design)
-    n_scans = np.maximum(pool_noise(design, np.ones(design.present.shape)), 1)
-    noise_variances = np.maximum(pool_noise(design, space.noise_variance) / n_scans, 1e-3)
+    n_scans = np.maximum(design.pool_noise(np.ones(design.present.shape)), 1)
+    noise_variances = np.maximum(design.pool_noise(space.noise_variance) / n_scans, 1e-3)
     posterior = Posterior(
         labels=np.arange(n_components),
         courses=courses,

@@ -122,7 +122,8 @@ def make_plans(design: Design, posterior: Posterior, voxels: Voxels) -> Plans:
     baseline = design.baseline(noise)
     moments = course_moments(design, posterior, baseline, noise)
     couplings = weight_moments(design, posterior) * moments
-    weights, active = (own[design.weights.index] for own in (posterior.weights, posterior.active))
+    weights = design.weights.spread(posterior.weights)
+    active = design.weights.spread(posterior.active)
     noise_variance = np.divide(1, noise, out=np.zeros_like(noise), where=noise > 0)
     n_terms, kinds = baseline.columns.shape[1], list(map(list, voxels.kinds))
     layout = Layout.of([Slots.of(posterior.owners[rows], active[rows]) for rows in kinds])
@@ -181,7 +182,7 @@ def _coupling(couplings: Array, rows: list[int], slots: Slots) -> Array:
     for t, used in zip(rows, slots.users, strict=True):
         own = couplings[t].take(slots.components, 0).take(slots.components, 1)
         coupling += own if slots.are_common else own * np.outer(used, used)
-    coupling.flat[:: len(coupling) + 1] = 0
+    np.fill_diagonal(coupling, 0)
     return coupling
 
 

@@ -17,7 +17,6 @@ from fusion_app.models.linked_ica.posterior import (
     Posterior,
     Statistics,
     noise_precision,
-    pool_noise,
     relevance_shape,
     weight_moments,
 )
@@ -236,4 +235,4 @@ def update_noise(
         residuals = expected_residuals(design, posterior, statistics)
     variance = statistics.baseline.variance + (design.n_removed / noise.sum(axis=1))[:, None]
     squares = residuals + design.dof[:, None] * variance
-    return replace(posterior, noise_rate=NOISE_PRIOR[1] + pool_noise(design, squares) / 2)
+    return replace(posterior, noise_rate=NOISE_PRIOR[1] + design.pool_noise(squares) / 2)
