@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from fusion_app.compute.arrays import Array
+from fusion_app.compute.threads import one_blas_thread
 from fusion_app.stats.components import skew_signs
 
 ROUGH_TOLERANCE = 1e-3
@@ -145,6 +146,7 @@ def _subsample(whitened: Array, max_samples: int | None, rng: np.random.Generato
     return np.asarray((axes / np.sqrt(variances)) @ axes.T @ subset)
 
 
+@one_blas_thread()
 def ica_rotation(
     whitened: Array,
     *,

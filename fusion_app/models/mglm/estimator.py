@@ -10,6 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from fusion_app.compute.arrays import Array
+from fusion_app.compute.threads import one_blas_thread
 from fusion_app.models.mglm.criteria import Criteria
 from fusion_app.models.mglm.design import make_design
 from fusion_app.models.mglm.em import Fit, fit_clusters
@@ -200,14 +201,15 @@ class MixtureOfGLMs(ClusterResults, Estimator):
         geometry = make_geometry(places[standard.varying])
         self._set_distances(geometry)
         rng = np.random.default_rng(self.random_state)
-        search = run_search(standard.series, model, geometry, self.alpha, rng, progress)
-        mixture = Mixture(standard.series, model.regressor, geometry)
-        self.z_threshold_ = search.threshold(self.alpha)
-        criteria = Criteria(mixture, search, self.z_threshold_, self.min_distance_)
-        selector = Selector(mixture, search, criteria, self.seed_fwhm_, progress)
-        fitted = self._converge(selector, self._select(selector))
-
-        self._store_results(fitted, criteria, standard, model)
+        # These are thousands of small products, on which more threads only wait for each other.
+        with one_blas_thread():
+            search = run_search(standard.series, model, geometry, self.alpha, rng, progress)
+            mixture = Mixture(standard.series, model.regressor, geometry)
+            self.z_threshold_ = search.threshold(self.alpha)
+            criteria = Criteria(mixture, search, self.z_threshold_, self.min_distance_)
+            selector = Selector(mixture, search, criteria, self.seed_fwhm_, progress)
+            fitted = self._converge(selector, self._select(selector))
+            self._store_results(fitted, criteria, standard, model)
         self.usable_dimensions_ = np.array([noise.rank for noise in search.noises])
         self.n_spikes_ = np.array([len(noise.spikes) for noise in search.noises])
         self.low_passed_ = np.array([noise.spectrum is not None for noise in search.noises])

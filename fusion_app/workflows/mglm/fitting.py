@@ -147,8 +147,7 @@ class Fitter:
             return stored
         data, mask, mean, data_warnings, has_mean = self._stacked
         coords, said = self._space.coordinates(np.flatnonzero(mask)), Notices()
-        # The fit is thousands of small products, on which more threads only wait for each other.
-        with self.run.fitting(self.job.label, said), one_blas_thread():
+        with self.run.fitting(self.job.label, said):
             model.fit(data, self.design.matrix, coords, contrast, time_axes=self._axes)
         stored = nested("estimator", model.to_arrays()) | {
             "mask": mask,
