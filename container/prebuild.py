@@ -20,7 +20,7 @@ def fit_small_models() -> None:
     from fusion_app.simulate.linked_ica import study_simulation
 
     groups = study_simulation(n_subjects=20, shapes=[(2, 500), (1, 300)], n_sources=3).groups
-    LinkedICA(n_components=5).fit(groups).transform(groups)
+    LinkedICA(n_components=5, noise="subject").fit(groups).transform(groups)
     GroupICA(n_components=3, e_step="factorised").fit(cohort().runs)
 
 

@@ -93,6 +93,16 @@ def compiled(function: Function) -> Function:
         numba.config.CACHE_DIR = usual
 
 
+def inlined(function: Function) -> Function:
+    """A called kernel exists in two versions that round differently: its own, and its caller's.
+
+    numba runs the first after compiling and the second from its cache, so calls must not remain.
+    """
+    kernel = compiled(function)
+    kernel.targetoptions["forceinline"] = True  # type: ignore[attr-defined]
+    return kernel
+
+
 def _is_writable(folder: Path) -> bool:
     """Checked here, since numba would fall back on folders of its own choice."""
     try:

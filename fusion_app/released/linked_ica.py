@@ -38,3 +38,9 @@ def principal_space(
 
 def update(design: Design, posterior: Posterior, statistics: Statistics) -> Posterior:
     return update_all(design, posterior, statistics)[0]
+
+
+def scatter(statistics: Statistics, mean: Array) -> Array:
+    """Σ q ⟨(X − mean)²⟩."""
+    squares = statistics.second - 2 * statistics.first * mean + statistics.count * mean**2
+    return np.asarray(np.maximum(squares, 0))

@@ -37,8 +37,8 @@ def check_number(name: str, value: object, low: float = 0.0, high: float = np.in
         raise InvalidOptionError(f"{name} is {value!r}. Use a number {bounds}.")
 
 
-def as_matrix(name: str, values: ArrayLike, *, allow_nan: bool = False) -> Array:
-    """Return `values` as a numeric 2D array, without copying one that already is."""
+def unread_matrix(name: str, values: ArrayLike) -> Array:
+    """Return `values` as a numeric 2D array, without copying or reading one that already is."""
     matrix = np.asanyarray(values)
     if matrix.dtype.kind not in "fiub":
         try:
@@ -50,6 +50,12 @@ def as_matrix(name: str, values: ArrayLike, *, allow_nan: bool = False) -> Array
             f"{name} has shape {matrix.shape}. Give a 2D array with a row for each participant "
             "or time point, and a column for each voxel."
         )
+    return matrix
+
+
+def as_matrix(name: str, values: ArrayLike, *, allow_nan: bool = False) -> Array:
+    """The same, once every value is known to be finite."""
+    matrix = unread_matrix(name, values)
     # Row by row, so that a large array needs no mask of its own size.
     rows = max(1, 2**20 // matrix.shape[1])
     for start in range(0, len(matrix), rows):

@@ -97,3 +97,35 @@ def test_no_kernel_chooses_its_own_cache():
     package = Path(fusion_app.__file__).parent
     own = [path for path in package.rglob("*.py") if re.search(r"\bcache=True", path.read_text())]
     assert own == [], "Decorate kernels with fusion_app.compute.kernels.compiled."
+
+
+def test_the_images_kernels_serve_every_kind_of_fit():
+    """Arrays in another layout would compile a kernel again, in each run of the image."""
+    program = """
+import sys
+import numpy as np
+from numba.core.dispatcher import Dispatcher
+from container.prebuild import fit_small_models
+from fusion_app import LinkedICA
+from fusion_app.simulate.linked_ica import study_simulation
+
+def signatures():
+    modules = [module for name, module in sys.modules.items() if name.startswith("fusion_app.")]
+    values = [value for module in modules for value in vars(module).values()]
+    return {(k.__name__, s) for k in values if isinstance(k, Dispatcher) for s in k.signatures}
+
+fit_small_models()
+built = signatures()
+groups = study_simulation(n_subjects=40, shapes=[(3, 300), (1, 200)], n_sources=3).groups
+groups[0][0][3], groups[0][1][:, :9], groups[1][0][5, :20] = np.nan, 1, np.nan
+ages = np.linspace(20, 80, 40)
+for structure in ("tensor", "flat", "concatenated", "auto"):
+    LinkedICA(8, structure=structure, tol=0, max_iter=65).fit(groups, confounds=ages)
+LinkedICA(8, noise="subject", n_consensus=3).fit(groups, guides=ages[:, None])
+LinkedICA(4).fit(study_simulation(n_subjects=1000, shapes=[(2, 1000)], n_sources=3).groups)
+LinkedICA(3).fit([[np.random.default_rng(0).standard_normal((30, 200))]])
+assert len(built) > 10
+assert signatures() == built, signatures() - built
+"""
+    root = Path(fusion_app.__file__).parents[1]
+    subprocess.run([sys.executable, "-W", "ignore", "-c", program], check=True, cwd=root)

@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 
 from fusion_app.compute.arrays import Array
+from fusion_app.compute.kernels import compiled
 from fusion_app.models.linked_ica.slices import ONE_THREAD, Slicer
 
 MIN_CROWD, CROWD_FOR_A_MODALITY = 8, 2
@@ -53,10 +54,6 @@ class CourseCovariance:
         return cls(slots, matrix, matrix[:0], variances, -np.inf)
 
     @cached_property
-    def _whole(self) -> Array:
-        return np.flatnonzero(self.slots < len(self.matrices))
-
-    @cached_property
     def _crowds(self) -> list[tuple[Array, Array, Array]]:
         """Each crowd's rows, basis and variances."""
         rows = (
@@ -64,10 +61,16 @@ class CourseCovariance:
         )
         return [(own, B, self.variances[own]) for own, B in zip(rows, self.bases, strict=True)]
 
+    def _by_person(self, values: Array) -> Array:
+        """From a row for each of the `matrices`. Those of people in a crowd are still to be set."""
+        if not len(values):
+            return np.empty((len(self.slots), values.shape[1]))
+        return values.take(self.slots, axis=0, mode="clip")
+
     def weighted_sum(self, weights: Array) -> Array:
         """Σ weight × covariance, for each row of (k, subjects) weights."""
-        slots, size = self.slots[self._whole], self.variances.shape[1]
-        pooled = [np.bincount(slots, row, len(self.matrices)) for row in weights[:, self._whole]]
+        count, size = self.matrices.shape[:2]
+        pooled = [np.bincount(self.slots, row, count)[:count] for row in weights]
         total = (np.array(pooled) @ _flat(self.matrices)).reshape(len(weights), size, size)
         for rows, basis, variances in self._crowds:
             total += (basis * (weights[:, rows] @ variances)[:, None]) @ basis.T
@@ -75,9 +78,7 @@ class CourseCovariance:
 
     def traces(self, matrices: Array) -> Array:
         """The (k, subjects) traces of k symmetric matrices times each one's covariance."""
-        traces = np.empty((len(matrices), len(self.slots)))
-        by_slot = _flat(matrices) @ _flat(self.matrices).T
-        traces[:, self._whole] = by_slot[:, self.slots[self._whole]]
+        traces = self._by_person(_flat(self.matrices) @ _flat(matrices).T).T
         for rows, basis, variances in self._crowds:
             traces[:, rows] = np.sum(matrices @ basis * basis, axis=1) @ variances.T
         return traces
@@ -85,8 +86,7 @@ class CourseCovariance:
     @cached_property
     def diagonals(self) -> Array:
         """Each one's variances, as (subjects, components)."""
-        result = np.empty_like(self.variances)
-        result[self._whole] = diagonals(self.matrices)[self.slots[self._whole]]
+        result = self._by_person(diagonals(self.matrices))
         for rows, basis, variances in self._crowds:
             result[rows] = variances @ (basis**2).T
         return result
@@ -94,7 +94,7 @@ class CourseCovariance:
     @cached_property
     def totals(self) -> Array:
         """The sum of everyone's `diagonals`, at a fraction of their cost."""
-        counts = np.bincount(self.slots[self._whole], minlength=len(self.matrices))
+        counts = np.bincount(self.slots, minlength=len(self.matrices))[: len(self.matrices)]
         crowds = (basis**2 @ variances.sum(axis=0) for _, basis, variances in self._crowds)
         return np.asarray(sum(crowds, counts @ diagonals(self.matrices)))
 
@@ -174,13 +174,22 @@ def infer_courses(
     return courses, CourseCovariance(slots, matrices, bases, variances, float(log_volume))
 
 
+def _doubled_logs(roots: Array) -> Array:
+    return np.asarray(2 * np.add.reduce(np.log(diagonals(roots)), axis=-1))
+
+
+def log_determinants(matrices: Array) -> Array:
+    """Of positive definite matrices."""
+    return _doubled_logs(np.linalg.cholesky(matrices))
+
+
 def inverses(matrices: Array) -> tuple[Array, Array]:
     """And the log determinants, of positive definite matrices."""
-    roots = np.linalg.cholesky(matrices)
-    log_determinants = 2 * np.log(diagonals(roots)).sum(axis=1)
+    roots = np.ascontiguousarray(np.linalg.cholesky(matrices))
+    logs = _doubled_logs(roots)
     for root in roots if roots.size else ():
-        root[:] = scipy.linalg.lapack.dtrtri(root.T)[0].T
-    return roots.mT @ roots, log_determinants
+        scipy.linalg.lapack.dtrtri(root.T, overwrite_c=True)
+    return roots.mT @ roots, logs
 
 
 def exact_courses(
@@ -217,7 +226,7 @@ def _divide(patterns: Sequence[Array], noise: Array) -> tuple[list[Array], Array
     alike, loners, crowds = [], [np.empty(0, dtype=int)], []
     for rows in patterns:
         own = noise[:, rows]
-        if np.all(own == own[:, :1]):
+        if (own == own[:, :1]).all():
             alike.append(rows)
             continue
         own = own[own[:, 0] > 0]
@@ -246,12 +255,14 @@ class _Crowd:
         else:
             root = np.linalg.cholesky(recent.T @ self._precision @ recent)
             self.basis = recent @ scipy.linalg.lapack.dtrtri(root.T)[0]
-        self._to_basis = self._precision @ self.basis
-        halves = information @ self.basis
-        shares = np.einsum("ij,tij->tj", self.basis, halves)
-        self.variances = 1 / (1 + self._departures.T @ shares)
-        self._parts = self.basis.T.astype(np.float32) @ halves.astype(np.float32)
-        whitening = noise.shape[1] * np.linalg.slogdet(self._precision)[1]
+        # On real data a modality has no part in most components, and those rows are zero.
+        self._parts = np.divmod(np.flatnonzero(diagonals(information)), information.shape[1])
+        rows = information[self._parts]
+        shares = rows @ self.basis * self.basis[self._parts[1]]
+        by_modality = np.arange(len(noise))[:, None] == self._parts[0]
+        self.variances = 1 / (1 + self._departures.T @ (by_modality @ shares))
+        self._rows, self._rough_basis = rows.astype(np.float32), self.basis.astype(np.float32)
+        whitening = noise.shape[1] * log_determinants(self._precision)
         self.log_volume = np.log(self.variances).sum() - whitening
 
     def _main_departure(self, shares: Array) -> Array:
@@ -265,16 +276,30 @@ class _Crowd:
 
     def _departure_times(self, vectors: Array, rows: slice) -> Array:
         """The small part of the precision, for which float32 will do."""
-        products = vectors.astype(np.float32) @ self._parts
-        departures = self._departures[:, rows].astype(np.float32)
-        return np.asarray(np.einsum("tr,tri->ri", departures, products))
+        products = vectors.astype(np.float32, copy=False) @ self._rows.T
+        departures = np.ascontiguousarray(self._departures[:, rows])
+        return _summed(products, departures, *self._parts, vectors.shape[1])
 
     def means(self, drive: Array, guess: Array, rows: slice) -> Array:
         """One preconditioned step with an exact line search, so the free energy rises."""
-        means = guess[rows] @ self._to_basis
-        residual = drive[rows] @ self.basis - means - self._departure_times(means, rows)
-        direction = residual * self.variances[rows]
-        curvature = np.vecdot(direction, direction + self._departure_times(direction, rows))
-        length = np.vecdot(residual, direction) / (curvature + 1e-100)
-        step = (length[:, None] * direction).astype(np.float32)
-        return np.asarray(guess[rows] + step @ self.basis.T.astype(np.float32))
+        means = guess[rows]
+        residual = drive[rows] - means @ self._precision - self._departure_times(means, rows)
+        whitened = residual.astype(np.float32) @ self._rough_basis
+        direction = whitened * self.variances[rows]
+        step = direction.astype(np.float32) @ self._rough_basis.T
+        curvature = np.vecdot(direction, direction)
+        curvature += np.vecdot(step, self._departure_times(step, rows))
+        length = np.vecdot(whitened, direction) / (curvature + 1e-100)
+        return np.asarray(means + length[:, None] * step)
+
+
+@compiled
+def _summed(
+    products: Array, weights: Array, modalities: Array, components: Array, n_components: int
+) -> Array:
+    """(people, parts) products, summed for each component with (modalities, people) weights."""
+    sums = np.zeros((len(products), n_components))
+    for r in range(len(products)):
+        for n in range(len(components)):
+            sums[r, np.uintp(components[n])] += weights[np.uintp(modalities[n]), r] * products[r, n]
+    return sums

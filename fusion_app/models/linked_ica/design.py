@@ -120,8 +120,9 @@ class Design:
         return pooled if self.subject_noise else pooled.sum(axis=1, keepdims=True)
 
     @cached_property
-    def is_holed(self) -> Mask:
-        return np.asarray(self.n_holes.any(axis=1))
+    def holed(self) -> frozenset[int]:
+        """The modalities that have holes."""
+        return frozenset(np.flatnonzero(self.n_holes.any(axis=1)).tolist())
 
     @cached_property
     def weight_modalities(self) -> Array:

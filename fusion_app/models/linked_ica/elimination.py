@@ -7,7 +7,7 @@ import numpy as np
 from fusion_app.compute.arrays import Array, Mask
 from fusion_app.models.linked_ica.courses import diagonals
 from fusion_app.models.linked_ica.design import Design
-from fusion_app.models.linked_ica.free_energy import map_divergence, mixture_divergence
+from fusion_app.models.linked_ica.mixtures import map_divergence, mixture_divergence
 from fusion_app.models.linked_ica.posterior import (
     Posterior,
     Statistics,

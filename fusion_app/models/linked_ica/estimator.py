@@ -229,7 +229,8 @@ class LinkedICA(Estimator):
         progress : callable
         """
         self.check_options()
-        modalities = as_modalities(groups)
+        resources = resources or Resources()
+        modalities = as_modalities(groups, n_threads=resources.n_threads)
         check_enough_scans(modalities)
         modalities = with_removed(modalities, n_removed)
         dof = as_dof(dof_per_voxel, modalities)

@@ -27,6 +27,7 @@ from fusion_app.models.linked_ica.iterate import (
     step,
 )
 from fusion_app.models.linked_ica.placing import Machinery
+from fusion_app.models.linked_ica.plans import Voxels
 from fusion_app.models.linked_ica.preparing import (
     DEFAULT_CEILING,
     Settings,
@@ -41,7 +42,6 @@ from fusion_app.models.linked_ica.scoring import rescored
 from fusion_app.models.linked_ica.sharing import best_owners
 from fusion_app.models.linked_ica.solution import Solution
 from fusion_app.models.linked_ica.start import posterior_around, starting_posterior
-from fusion_app.models.linked_ica.sweep import Voxels
 from fusion_app.models.linked_ica.tasks import SharedWork, Task
 from fusion_app.stats.progress import Progress
 

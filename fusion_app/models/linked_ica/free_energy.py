@@ -3,16 +3,19 @@
 import numpy as np
 from scipy.special import digamma, gammaln
 
-from fusion_app.compute.arrays import Array
+from fusion_app.compute.arrays import Array, Mask
+from fusion_app.compute.kernels import compiled
 from fusion_app.models.linked_ica.baseline import coefficient_precision
-from fusion_app.models.linked_ica.courses import diagonals
+from fusion_app.models.linked_ica.courses import log_determinants
 from fusion_app.models.linked_ica.design import Design
+from fusion_app.models.linked_ica.mixtures import (
+    gamma_divergence,
+    map_divergence,
+    mixture_divergence,
+)
 from fusion_app.models.linked_ica.posterior import (
     NOISE_PRIOR,
-    PRECISION_PRIOR,
-    PROPORTION_PRIOR,
     RELEVANCE_PRIOR,
-    Mixtures,
     Posterior,
     Statistics,
     active_parts,
@@ -20,8 +23,7 @@ from fusion_app.models.linked_ica.posterior import (
     noise_shape,
     relevance_shape,
 )
-from fusion_app.models.linked_ica.sweep import label_log_prior
-from fusion_app.models.linked_ica.updates import expected_residuals, scatter, with_unit_diagonal
+from fusion_app.models.linked_ica.updates import expected_residuals, with_unit_diagonal
 
 
 def free_energy(
@@ -40,17 +42,6 @@ def free_energy(
     )
 
 
-def _gamma_divergence(shape: Array, rate: Array, prior: tuple[float, float | Array]) -> Array:
-    prior_shape, prior_rate = prior
-    return np.asarray(
-        (shape - prior_shape) * digamma(shape)
-        - gammaln(shape)
-        + gammaln(prior_shape)
-        + prior_shape * np.log(rate / prior_rate)
-        + shape * (prior_rate / rate - 1)
-    )
-
-
 def _log_likelihood(design: Design, posterior: Posterior, residuals: Array) -> float:
     """Eq. C.4 less KL(λ), whose digammas cancel. Each voxel's baseline is integrated out."""
     noise = noise_precision(design, posterior)
@@ -59,7 +50,7 @@ def _log_likelihood(design: Design, posterior: Posterior, residuals: Array) -> f
     by_level = gammaln(shape) - shape * (np.log(rate) + prior_rate / rate - 1)
     by_level += prior_shape * np.log(prior_rate) - gammaln(prior_shape)
     baseline = coefficient_precision(design.regressors.columns, design.unseen, noise)
-    by_voxel = np.linalg.slogdet(baseline)[1] + design.n_removed * np.log(noise.sum(axis=1))
+    by_voxel = log_determinants(baseline) + design.n_removed * np.log(noise.sum(axis=1))
     n_free = design.level_dof.sum() - design.dof @ design.n_lost
     misfit = np.vdot(noise, residuals) + design.dof @ by_voxel + n_free * np.log(2 * np.pi)
     return float(by_level.sum() - misfit / 2)
@@ -73,37 +64,31 @@ def _course_divergence(posterior: Posterior) -> float:
 
 def _weight_divergence(design: Design, posterior: Posterior) -> float:
     """Of W and of ω."""
-    shape, rate, active = relevance_shape(design), posterior.relevance_rate, posterior.active
-    index = design.relevance.index
-    squares = posterior.weights**2 + diagonals(posterior.weight_covariance)
-    by_weight = (shape / rate)[index] * squares - (digamma(shape) - np.log(rate))[index] - 1
-    log_volume = np.linalg.slogdet(with_unit_diagonal(posterior.weight_covariance, active))[1]
-    relevance = _gamma_divergence(shape, rate, RELEVANCE_PRIOR)[design.relevance.pool(active) > 0]
-    return float((by_weight[active].sum() - log_volume.sum()) / 2 + relevance.sum())
+    shape, covariance = relevance_shape(design)[:, 0], posterior.weight_covariance
+    priors = (design.relevance.index, shape, digamma(shape), posterior.relevance_rate)
+    nats = _weight_terms(posterior.weights, covariance, posterior.active, *priors)
+    log_volume = log_determinants(with_unit_diagonal(covariance, posterior.active)).sum()
+    return float(nats - log_volume / 2)
 
 
-def map_divergence(mixtures: Mixtures, statistics: Statistics) -> Array:
-    """(ν/N) (KL(X) + KL(q)) for each (mixture set, component)."""
-    log_prior = statistics.count * label_log_prior(mixtures)
-    log_prior -= mixtures.precision * scatter(statistics, mixtures.mean) / 2
-    return np.asarray(-log_prior.sum(axis=2) - statistics.entropy)
-
-
-def mixture_divergence(mixtures: Mixtures) -> Array:
-    """KL(μ) + KL(β) + KL(π) for each (mixture set, component)."""
-    relative = mixtures.mean_variance / mixtures.mean_prior_variance
-    means = (mixtures.mean**2 / mixtures.mean_prior_variance + relative - 1 - np.log(relative)) / 2
-    precisions = _gamma_divergence(
-        mixtures.precision_shape,
-        mixtures.precision_rate,
-        (PRECISION_PRIOR[0], mixtures.precision_prior_rate),
-    )
-    concentration = mixtures.concentration
-    total = concentration.sum(axis=2)
-    proportions = (
-        (concentration - PROPORTION_PRIOR) * (digamma(concentration) - digamma(total)[:, :, None])
-        - gammaln(concentration)
-        + gammaln(PROPORTION_PRIOR)
-    )
-    normaliser = gammaln(total) - gammaln(PROPORTION_PRIOR * concentration.shape[2])
-    return np.asarray(np.sum(means + precisions + proportions, axis=2) + normaliser)
+@compiled
+def _weight_terms(
+    weights: Array,
+    covariance: Array,
+    active: Mask,
+    priors: Array,
+    shape: Array,
+    digammas: Array,
+    rate: Array,
+) -> float:
+    """All but the volume of q(W). Each ω counts once, if a weight still uses it."""
+    nats, is_counted = 0.0, np.zeros(rate.shape, np.bool_)
+    for t, i in np.ndindex(active.shape):
+        if active[t, i]:
+            k, squares = priors[t], weights[t, i] ** 2 + covariance[t, i, i]
+            log_relevance = digammas[k] - np.log(rate[k, i])
+            nats += (shape[k] / rate[k, i] * squares - log_relevance - 1) / 2
+            if not is_counted[k, i]:
+                is_counted[k, i] = True
+                nats += gamma_divergence(shape[k], rate[k, i], digammas[k], *RELEVANCE_PRIOR)
+    return nats

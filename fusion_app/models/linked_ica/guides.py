@@ -56,6 +56,8 @@ class Guides:
 
     def log_likelihood(self, courses: Array, variances: Array) -> float:
         """Less a constant. The `variances` are summed over the participants."""
+        if not len(self):
+            return 0.0
         own = slice(len(self))
         squares = np.sum((courses[:, own] - self.courses) ** 2) + variances[own].sum()
         return float(-TIE * squares / 2)

@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from fusion_app.compute.arrays import Array, Mask
 from fusion_app.compute.disk import PANEL_WIDTH, DiskMatrix, is_shared
+from fusion_app.compute.threads import map_in_order
 from fusion_app.models.linked_ica.baseline import Regressors
-from fusion_app.stats.checks import InvalidDataError, as_matrix
+from fusion_app.stats.checks import InvalidDataError, as_matrix, unread_matrix
 
 Groups: TypeAlias = Sequence[Sequence[ArrayLike | None]]
 
@@ -81,19 +82,22 @@ class Modality:
 
 
 def _as_modality(name: str, group: int, given: ArrayLike | DiskMatrix) -> Modality:
-    values = given if isinstance(given, DiskMatrix) else as_matrix(name, given, allow_nan=True)
+    values = given if isinstance(given, DiskMatrix) else unread_matrix(name, given)
     if isinstance(values, DiskMatrix) and (counts := values.n_missing) is not None:
         rows = np.arange(len(values))
         return Modality(name, group, values, rows, counts < values.shape[1], whole=counts == 0)
+    if isinstance(values, np.ndarray) and np.isfinite([values.min(), values.max()]).all():
+        return Modality(name, group, values, np.arange(len(values)), np.ones(len(values), bool))
     present, whole = np.zeros(len(values), dtype=bool), np.ones(len(values), dtype=bool)
     for start in range(0, values.shape[1], PANEL_WIDTH):  # As a matrix on disk is stored.
         panel = values[:, start : start + PANEL_WIDTH]
         if (finite := np.isfinite(panel)).all():
             present[:] = True
             continue
-        for row in np.flatnonzero(np.isinf(panel).any(axis=1)):
+        for row, column in np.argwhere(np.isinf(panel)):
             raise InvalidDataError(
-                f"{name} holds infinity in row {row}. Make it NaN if the value is missing."
+                f"{name} holds {panel[row, column]} in row {row}, column {start + column}. Make it "
+                "NaN if the value is missing."
             )
         present |= finite.any(axis=1)
         whole &= finite.all(axis=1)
@@ -104,7 +108,9 @@ def _is_list(value: object) -> bool:
     return isinstance(value, list | tuple) and len(value) > 0
 
 
-def as_modalities(groups: Groups, widths: Sequence[Sequence[int]] | None = None) -> list[Modality]:
+def as_modalities(
+    groups: Groups, widths: Sequence[Sequence[int]] | None = None, n_threads: int = 1
+) -> list[Modality]:
     """Check the groups, and flatten them.
 
     With the `widths` of a fitted model, the groups must match those, and None may stand for a
@@ -122,11 +128,13 @@ def as_modalities(groups: Groups, widths: Sequence[Sequence[int]] | None = None)
             f"{[len(group) for group in widths]}. Give None for a modality that nobody has."
         )
     places = [(k, t) for k, size in enumerate(sizes) for t in range(size)]
-    given = {
-        (k, t): _as_modality(f"groups[{k}][{t}]", k, values)
+    arguments = {
+        (k, t): (f"groups[{k}][{t}]", k, values)
         for k, t in places
         if (values := groups[k][t]) is not None
     }
+    checked = map_in_order(lambda own: _as_modality(*own), arguments.values(), n_threads)
+    given = dict(zip(arguments, checked, strict=True))
     if not given or (widths is None and len(given) < len(places)):
         k, t = next(place for place in places if place not in given)
         raise InvalidDataError(f"groups[{k}][{t}] is None. {LAYOUT}")

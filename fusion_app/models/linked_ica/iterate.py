@@ -10,8 +10,9 @@ from fusion_app.models.linked_ica.design import Design
 from fusion_app.models.linked_ica.elimination import surviving_weights
 from fusion_app.models.linked_ica.free_energy import free_energy
 from fusion_app.models.linked_ica.merging import merged
+from fusion_app.models.linked_ica.plans import Voxels
 from fusion_app.models.linked_ica.posterior import Posterior, Statistics, noise_precision
-from fusion_app.models.linked_ica.sweep import Voxels, sweep
+from fusion_app.models.linked_ica.sweep import sweep
 from fusion_app.models.linked_ica.updates import update_all, update_courses
 
 SETTLING_ITERATIONS = 3
@@ -116,8 +117,10 @@ def extrapolate(current: Posterior, previous: Posterior, momentum: float) -> Pos
         return np.asarray(now + momentum * (now - before))
 
     def by_ratio(now: Array, before: Array) -> Array:
-        return np.asarray(now * np.clip(now / before, 0.5, 2.0) ** momentum)
+        return np.asarray(now * np.minimum(np.maximum(now / before, 0.5), 2.0) ** momentum)
 
+    if not momentum:
+        return current
     new, old = current.mixtures, previous.mixtures
     mixtures = replace(
         new,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fusion_app.compute.arrays import Array
-from fusion_app.compute.kernels import Function, compiled
+from fusion_app.compute.kernels import compiled, inlined
 
 MAX_GAUSSIANS = 10
 PRODUCT_RUN = 256
@@ -16,17 +16,7 @@ LOWEST_EXPONENT = np.float32(-40)
 C2, C3, C4, C5, C6 = (np.float32(1 / factorial) for factorial in (2, 6, 24, 120, 720))
 
 
-def _inlined(function: Function) -> Function:
-    """A called kernel exists in two versions that round differently: its own, and its caller's.
-
-    numba runs the first after compiling and the second from its cache, so calls must not remain.
-    """
-    kernel = compiled(function)
-    kernel.targetoptions["forceinline"] = True  # type: ignore[attr-defined]
-    return kernel
-
-
-@_inlined
+@inlined
 def exp_negative(x: np.float32) -> np.float32:
     """exp(x) for LOWEST_EXPONENT ≤ x ≤ 0. A call to libm would keep the loop scalar."""
     power = np.floor(x * LOG2_E + HALF)
@@ -36,7 +26,7 @@ def exp_negative(x: np.float32) -> np.float32:
     return np.float32(series * two_to_power)
 
 
-@_inlined
+@inlined
 def _subtract_others(estimate: Array, maps: Array, coupling: Array) -> None:
     """Four maps at a time, to load and store the estimate less often."""
     whole = len(maps) - len(maps) % 4
@@ -51,7 +41,7 @@ def _subtract_others(estimate: Array, maps: Array, coupling: Array) -> None:
             estimate[n] -= a * first[n]
 
 
-@_inlined
+@inlined
 def _weigh(estimate: Array, gaussians: Array, odds: Array, peak: Array, total: Array) -> None:
     """Fill `odds` with each Gaussian's odds against the likeliest, and `total` with their sum."""
     peak[:] = -3e38
@@ -64,7 +54,7 @@ def _weigh(estimate: Array, gaussians: Array, odds: Array, peak: Array, total: A
             peak[n] = max(peak[n], row[n])
 
 
-@_inlined
+@inlined
 def _exponentiate(row: Array, peak: Array, total: Array, weighted_log: Array) -> None:
     for n in range(len(row)):
         exponent = max(row[n] - peak[n], LOWEST_EXPONENT)
@@ -74,7 +64,7 @@ def _exponentiate(row: Array, peak: Array, total: Array, weighted_log: Array) ->
         weighted_log[n] += odds * exponent
 
 
-@_inlined
+@inlined
 def _normalise(total: Array, weighted_log: Array) -> float:
     """Invert `total` in place, and return the labels' entropy."""
     entropy = 0.0
@@ -91,7 +81,7 @@ def _normalise(total: Array, weighted_log: Array) -> float:
     return entropy - float(mean_log)
 
 
-@_inlined
+@inlined
 def _accumulate(
     estimate: Array, gaussian: Array, odds: Array, inverse: Array, result: Array, sums: Array
 ) -> None:

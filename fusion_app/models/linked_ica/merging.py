@@ -8,9 +8,9 @@ import numpy as np
 from fusion_app.compute.arrays import Array
 from fusion_app.models.linked_ica.courses import diagonals
 from fusion_app.models.linked_ica.design import Design
-from fusion_app.models.linked_ica.posterior import Mixtures, Posterior, Statistics, weight_moments
+from fusion_app.models.linked_ica.mixtures import Mixtures, update_mixtures
+from fusion_app.models.linked_ica.posterior import Posterior, Statistics, weight_moments
 from fusion_app.models.linked_ica.slots import pool_by_owner
-from fusion_app.models.linked_ica.updates import update_mixtures
 
 AFFORDABLE = 8.0
 """In nats of likelihood. A Gaussian's priors cost over twice as much."""

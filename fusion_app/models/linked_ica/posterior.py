@@ -5,50 +5,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fusion_app.compute.arrays import Array, Mask
+from fusion_app.compute.kernels import compiled
 from fusion_app.models.linked_ica.baseline import Baseline
 from fusion_app.models.linked_ica.courses import CourseCovariance
 from fusion_app.models.linked_ica.design import Design
+from fusion_app.models.linked_ica.mixtures import Mixtures
 from fusion_app.models.linked_ica.slots import pool_by_owner
 
-# Gamma distributions are given by shape and rate. The mixtures' priors are those of appendix D.
-MEAN_PRIOR_VARIANCE = 1e6
-PRECISION_PRIOR = (1e-6, 1e-3)
-PROPORTION_PRIOR = 1.0
+# Gamma distributions are given by shape and rate.
 RELEVANCE_PRIOR = (1e-6, 1e-12)
 NOISE_PRIOR = (1.0, 1.0)
 """Normalised noise is near 1. A vaguer prior lets a participant's own precision run away."""
-
-
-@dataclass(frozen=True)
-class Mixtures:
-    """q(μ) q(β) q(π), as (mixture sets, components, gaussians) arrays.
-
-    The likelihood cannot tell a map's scale from its weights', so only the priors of μ and β
-    settle it, over thousands of iterations. Here the maps keep their scale and the priors move:
-    a map in the priors' units is √`stretch` times the one held. `stretch` has a last axis of 1.
-    """
-
-    mean: Array
-    mean_variance: Array
-    precision_shape: Array
-    precision_rate: Array
-    concentration: Array
-    stretch: Array
-
-    @property
-    def mean_prior_variance(self) -> Array:
-        return MEAN_PRIOR_VARIANCE / self.stretch
-
-    @property
-    def precision_prior_rate(self) -> Array:
-        return PRECISION_PRIOR[1] / self.stretch
-
-    @property
-    def precision(self) -> Array:
-        return np.asarray(self.precision_shape / self.precision_rate)
-
-    def select(self, keep: Array) -> "Mixtures":
-        return Mixtures(**{name: values[:, keep] for name, values in vars(self).items()})
 
 
 @dataclass(frozen=True)
@@ -87,18 +54,19 @@ class Posterior:
     def restrict(self, active: Mask) -> "Posterior":
         """Keep only these weights, and the components that have any. Update the courses next."""
         keep = np.flatnonzero(active.any(axis=0))
-        covariance = self.weight_covariance * active[:, :, None] * active[:, None, :]
+        left = active.take(keep, 1)
+        covariance = self.weight_covariance.take(keep, 1).take(keep, 2)
         return replace(
             self,
             labels=self.labels[keep],
-            courses=self.courses[:, keep],
+            courses=self.courses.take(keep, 1),
             course_covariance=CourseCovariance.zero(len(self.courses), len(keep)),
-            weights=(self.weights * active)[:, keep],
-            weight_covariance=covariance[:, keep[:, None], keep],
-            active=active[:, keep],
-            relevance_rate=self.relevance_rate[:, keep],
+            weights=self.weights.take(keep, 1) * left,
+            weight_covariance=covariance * (left[:, :, None] & left[:, None]),
+            active=left,
+            relevance_rate=self.relevance_rate.take(keep, 1),
             mixtures=self.mixtures.select(keep),
-            owners=self.owners[:, keep],
+            owners=self.owners.take(keep, 1),
         )
 
 
@@ -140,14 +108,14 @@ class Statistics:
     def select(self, keep: Array) -> "Statistics":
         return replace(
             self,
-            cross=self.cross[:, :, keep],
-            gram=self.gram[:, keep[:, None], keep],
-            moments=self.moments[:, keep[:, None], keep],
-            spread=self.spread[:, keep],
-            count=self.count[:, keep],
-            first=self.first[:, keep],
-            second=self.second[:, keep],
-            entropy=self.entropy[:, keep],
+            cross=self.cross.take(keep, 2),
+            gram=self.gram.take(keep, 1).take(keep, 2),
+            moments=self.moments.take(keep, 1).take(keep, 2),
+            spread=self.spread.take(keep, 1),
+            count=self.count.take(keep, 1),
+            first=self.first.take(keep, 1),
+            second=self.second.take(keep, 1),
+            entropy=self.entropy.take(keep, 1),
         )
 
 
@@ -181,10 +149,24 @@ def active_parts(design: Design, posterior: Posterior) -> Mask:
 
 def weight_moments(design: Design, posterior: Posterior) -> Array:
     """⟨W Wᵀ⟩ for each modality."""
-    weights = posterior.weights
-    moments = np.einsum("ti,tj->tij", weights, weights)
-    moments += posterior.weight_covariance
-    return design.weights.spread(moments)
+    shape = (len(design.present), *posterior.weight_covariance.shape[1:])
+    return times_weight_moments(design, posterior, np.ones(shape))
+
+
+def times_weight_moments(design: Design, posterior: Posterior, matrices: Array) -> Array:
+    """Each modality's matrix ∘ ⟨W Wᵀ⟩."""
+    factors = (posterior.weights, posterior.weight_covariance)
+    return _times_moments(matrices, design.weights.index, *factors)
+
+
+@compiled
+def _times_moments(matrices: Array, rows: Array, means: Array, covariances: Array) -> Array:
+    products = np.empty(matrices.shape)
+    for t, i in np.ndindex(matrices.shape[:2]):
+        mean, covariance = means[rows[t]], covariances[rows[t], i]
+        for j in range(len(mean)):
+            products[t, i, j] = matrices[t, i, j] * (mean[i] * mean[j] + covariance[j])
+    return products
 
 
 def course_moments(design: Design, posterior: Posterior, baseline: Baseline, noise: Array) -> Array:

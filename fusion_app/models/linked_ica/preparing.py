@@ -19,9 +19,9 @@ from fusion_app.models.linked_ica.inputs import MIN_SCANS, Modality
 from fusion_app.models.linked_ica.loading import load_block, ordinary_scans, survey_columns
 from fusion_app.models.linked_ica.normalise import normalise
 from fusion_app.models.linked_ica.placing import Place, in_memory
+from fusion_app.models.linked_ica.plans import Voxels
 from fusion_app.models.linked_ica.slices import Slicer
 from fusion_app.models.linked_ica.spectrum import by_modality, energy
-from fusion_app.models.linked_ica.sweep import Voxels
 from fusion_app.stats.checks import InvalidDataError, InvalidOptionError
 
 DEFAULT_CEILING = 100

@@ -13,8 +13,8 @@ from fusion_app.compute.arrays import Array
 from fusion_app.compute.blocks import ByPart
 from fusion_app.models.linked_ica.blocks import VoxelBlock
 from fusion_app.models.linked_ica.design import Design
+from fusion_app.models.linked_ica.plans import Voxels
 from fusion_app.models.linked_ica.spectrum import Covariances
-from fusion_app.models.linked_ica.sweep import Voxels
 from fusion_app.stats.components import unit_columns
 
 MIN_WIDTH, MIN_OUTSIDE = 60, 0.1

@@ -14,19 +14,10 @@ from fusion_app.models.linked_ica.elimination import precision_contributions
 from fusion_app.models.linked_ica.guidance import guide_filters
 from fusion_app.models.linked_ica.iterate import FitState
 from fusion_app.models.linked_ica.kernel import sweep_maps
-from fusion_app.models.linked_ica.posterior import (
-    noise_precision,
-    weight_moments,
-)
+from fusion_app.models.linked_ica.plans import Plan, Voxels, make_plans
+from fusion_app.models.linked_ica.posterior import noise_precision, weight_moments
 from fusion_app.models.linked_ica.solution import Solution, mixed
-from fusion_app.models.linked_ica.sweep import (
-    Plan,
-    Voxels,
-    completed,
-    make_plans,
-    ready_maps,
-    sweep,
-)
+from fusion_app.models.linked_ica.sweep import completed, ready_maps, sweep
 from fusion_app.models.linked_ica.uncertainty import course_std, mixing_variance, without_doubt
 from fusion_app.models.linked_ica.updates import course_drive, course_evidence, course_information
 

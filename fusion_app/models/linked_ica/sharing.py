@@ -15,9 +15,10 @@ from fusion_app.models.linked_ica.blocks import Members, VoxelBlock
 from fusion_app.models.linked_ica.courses import diagonals
 from fusion_app.models.linked_ica.design import Design
 from fusion_app.models.linked_ica.elimination import CLEAR_GAIN
-from fusion_app.models.linked_ica.free_energy import mixture_divergence
+from fusion_app.models.linked_ica.mixtures import mixture_divergence
+from fusion_app.models.linked_ica.plans import MIN_PRECISION, Plan, Voxels, make_plans
 from fusion_app.models.linked_ica.posterior import Posterior, active_parts, noise_precision
-from fusion_app.models.linked_ica.sweep import MIN_PRECISION, Plan, Voxels, completed, make_plans
+from fusion_app.models.linked_ica.sweep import completed
 
 N_BINS, BINS_PER_UNIT = 128, 12.0
 """On the scale of arcsinh, which reaches a hundred times a map's root mean square."""

@@ -1,9 +1,7 @@
 """Which maps some modalities hold. A component has one for each set that shares a map."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from itertools import accumulate, pairwise
+from functools import lru_cache
 
 import numpy as np
 
@@ -19,15 +17,11 @@ class Slots:
     components, owners : (maps,) arrays
         Each map's component, and its set of mixtures.
     users : (modalities, maps) bool array
-    places, has_map : (modalities, components) arrays
-        Which map each modality uses for each component, and 1, or else 0 if it has none.
     """
 
     components: Array
     owners: Array
     users: Mask
-    places: Array
-    has_map: Array
 
     @classmethod
     def of(cls, owners: Array, active: Mask) -> "Slots":
@@ -44,12 +38,7 @@ class Slots:
 
     def used_by(self, modality: int) -> Array | slice:
         own = self.users[modality]
-        return slice(len(own)) if self.are_common else np.flatnonzero(own)
-
-    @cached_property
-    def are_common(self) -> bool:
-        """Whether every modality uses every map."""
-        return bool(self.users.all())
+        return slice(len(own)) if own.all() else np.flatnonzero(own)
 
 
 @lru_cache(256)
@@ -59,48 +48,8 @@ def _slots(owner_bytes: bytes, active_bytes: bytes, shape: tuple[int, int]) -> S
     active = np.frombuffer(active_bytes, bool).reshape(shape)
     is_used = np.zeros((shape[1], owners.max(initial=0) + 1), dtype=bool)
     is_used[np.nonzero(active)[1], owners[active]] = True
-    components, sets = np.nonzero(is_used)
-    rows, maps = np.nonzero(users := owners[:, components] == sets)
-    places, has_map = np.zeros(shape, dtype=int), np.zeros(shape)
-    places[rows, components[maps]], has_map[rows, components[maps]] = maps, 1
-    return Slots(components, sets, users, places, has_map)
-
-
-@dataclass(frozen=True)
-class Layout:
-    """The maps of several kinds of block end to end, since small arrays cost more than their size.
-
-    Attributes
-    ----------
-    slots, sizes, runs : sequences
-        For each kind: its maps, their number, and where they lie.
-    parts : two (maps,) arrays
-        The owners and the components.
-    """
-
-    slots: Sequence[Slots]
-    sizes: Sequence[int]
-    runs: Sequence[slice]
-    parts: tuple[Array, Array]
-
-    @classmethod
-    def of(cls, slots: Sequence[Slots]) -> "Layout":
-        sizes = [len(own.components) for own in slots]
-        runs = [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
-        owners = np.concatenate([own.owners for own in slots])
-        return cls(slots, sizes, runs, (owners, np.concatenate([own.components for own in slots])))
-
-    def pooled(self, values: Array, kinds: Sequence[list[int]]) -> Array:
-        """For each map, the sum of (modalities, components) values over those that use it."""
-        pairs = zip(self.slots, kinds, strict=True)
-        return np.concatenate([own.spread(values[rows]).sum(axis=0) for own, rows in pairs])
-
-    def by_part(self, values: Array, shape: tuple[int, ...]) -> Array:
-        """Sum (maps, k) values into (mixture sets, components, k)."""
-        first = (self.parts[0] * shape[1] + self.parts[1]) * shape[2]
-        places = first[:, None] + np.arange(shape[2])
-        sums = np.bincount(places.ravel(), values.ravel(), shape[0] * shape[1] * shape[2])
-        return sums.reshape(shape).astype(np.float64, copy=False)
+    components, sets = np.divmod(np.flatnonzero(is_used), is_used.shape[1])
+    return Slots(components, sets, owners.take(components, 1) == sets)
 
 
 def pool_by_owner(values: Array, owners: Array, n_sets: int) -> Array:

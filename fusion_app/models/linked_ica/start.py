@@ -10,16 +10,12 @@ from fusion_app.compute.blocks import ByPart, Sums
 from fusion_app.models.linked_ica.blocks import Members, VoxelBlock
 from fusion_app.models.linked_ica.courses import CourseCovariance
 from fusion_app.models.linked_ica.design import Design
-from fusion_app.models.linked_ica.posterior import (
-    MEAN_PRIOR_VARIANCE,
-    Mixtures,
-    Posterior,
-    noise_shape,
-)
+from fusion_app.models.linked_ica.mixtures import MEAN_PRIOR_VARIANCE, Mixtures
+from fusion_app.models.linked_ica.plans import Voxels
+from fusion_app.models.linked_ica.posterior import Posterior, noise_shape
 from fusion_app.models.linked_ica.principal import PrincipalSpace
 from fusion_app.models.linked_ica.rotation import independent_rotation
 from fusion_app.models.linked_ica.slots import Slots
-from fusion_app.models.linked_ica.sweep import Voxels
 from fusion_app.models.linked_ica.updates import update_relevance
 
 SAMPLES_PER_COMPONENT = 600

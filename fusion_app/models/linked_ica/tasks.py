@@ -9,11 +9,11 @@ import numpy as np
 from fusion_app.compute.arrays import Array
 from fusion_app.models.linked_ica.consensus import Member
 from fusion_app.models.linked_ica.design import Design
+from fusion_app.models.linked_ica.plans import Voxels
 from fusion_app.models.linked_ica.preparing import ceiling_after
 from fusion_app.models.linked_ica.principal import PrincipalSpace, space_from
 from fusion_app.models.linked_ica.reduction import reduced, reduced_width, spanning, width_for
 from fusion_app.models.linked_ica.spectrum import Covariances
-from fusion_app.models.linked_ica.sweep import Voxels
 
 
 class Task(NamedTuple):

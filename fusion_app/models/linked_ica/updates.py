@@ -5,20 +5,18 @@ from dataclasses import replace
 import numpy as np
 
 from fusion_app.compute.arrays import Array, Mask
+from fusion_app.compute.kernels import compiled
 from fusion_app.models.linked_ica.courses import diagonals, infer_courses, inverses
 from fusion_app.models.linked_ica.design import Design
+from fusion_app.models.linked_ica.mixtures import update_mixtures, update_stretch
 from fusion_app.models.linked_ica.posterior import (
-    MEAN_PRIOR_VARIANCE,
     NOISE_PRIOR,
-    PRECISION_PRIOR,
-    PROPORTION_PRIOR,
     RELEVANCE_PRIOR,
-    Mixtures,
     Posterior,
     Statistics,
     noise_precision,
     relevance_shape,
-    weight_moments,
+    times_weight_moments,
 )
 
 RESIDUAL_FLOOR = 1e-6
@@ -52,43 +50,14 @@ def update_all(
     return update_noise(design, posterior, statistics, noise, residuals), residuals
 
 
-def scatter(statistics: Statistics, mean: Array) -> Array:
-    """Σ q ⟨(X − mean)²⟩."""
-    squares = statistics.second - 2 * statistics.first * mean + statistics.count * mean**2
-    return np.asarray(np.maximum(squares, 0))
-
-
-def update_mixtures(mixtures: Mixtures, statistics: Statistics) -> Mixtures:
-    """Eqs. D.25 to D.34."""
-    count, precision = statistics.count, mixtures.precision
-    variance = 1 / (1 / mixtures.mean_prior_variance + precision * count)
-    mean = variance * precision * statistics.first
-    squares = scatter(statistics, mean) + count * variance
-    return Mixtures(
-        mean=mean,
-        mean_variance=variance,
-        precision_shape=PRECISION_PRIOR[0] + count / 2,
-        precision_rate=mixtures.precision_prior_rate + squares / 2,
-        concentration=PROPORTION_PRIOR + count,
-        stretch=mixtures.stretch,
-    )
-
-
-def update_stretch(mixtures: Mixtures) -> Mixtures:
-    """F depends on the stretch s as a log s − b s − c / s, whose peak solves a quadratic."""
-    a = mixtures.mean.shape[2] * (0.5 - PRECISION_PRIOR[0])
-    squares = mixtures.mean**2 + mixtures.mean_variance
-    b = squares.sum(axis=2, keepdims=True) / (2 * MEAN_PRIOR_VARIANCE)
-    c = PRECISION_PRIOR[1] * mixtures.precision.sum(axis=2, keepdims=True)
-    return replace(mixtures, stretch=(a + np.sqrt(a**2 + 4 * b * c)) / (2 * b))
-
-
+@compiled
 def with_unit_diagonal(matrices: Array, active: Mask) -> Array:
     """Replace the inactive rows and columns by the identity's, to invert the rest in a batch."""
-    rows, inactive = np.nonzero(~active)
-    kept = matrices.copy()
-    kept[rows, inactive], kept[rows, :, inactive] = 0, 0
-    kept[rows, inactive, inactive] = 1
+    kept = np.empty(matrices.shape)
+    for t, i in np.ndindex(active.shape):
+        for j in range(active.shape[1]):
+            kept[t, i, j] = matrices[t, i, j] * (active[t, i] & active[t, j])
+        kept[t, i, i] += not active[t, i]
     return kept
 
 
@@ -106,9 +75,8 @@ def update_weights(
 ) -> Posterior:
     """Eqs. D.37 to D.39."""
     relevance = (relevance_shape(design) / posterior.relevance_rate)[design.relevance.index]
-    identity = np.eye(len(posterior.labels))
     precision = design.weights.pool(statistics.gram * statistics.moments)
-    precision += relevance[:, None] * identity
+    precision.reshape(len(precision), -1)[:, :: len(posterior.labels) + 1] += relevance
     drive = design.weights.pool(agreements(design, posterior, statistics, noise))
     active = posterior.active
     covariance = inverses(with_unit_diagonal(precision, active))[0] * active[:, None]
@@ -125,7 +93,7 @@ def update_relevance(design: Design, posterior: Posterior) -> Posterior:
 
 def course_information(design: Design, posterior: Posterior, statistics: Statistics) -> Array:
     """⟨XᵀX⟩ ∘ ⟨W Wᵀ⟩ for each modality."""
-    return np.asarray(statistics.gram * weight_moments(design, posterior))
+    return times_weight_moments(design, posterior, statistics.gram)
 
 
 def course_evidence(design: Design, posterior: Posterior, statistics: Statistics) -> Array:
@@ -143,11 +111,22 @@ def course_drive(
     lost = lost.reshape(len(lost) * lost.shape[1], weights.shape[1])
 
     def drive(rows: slice) -> Array:
-        own = np.einsum("tr,tri,ti->ri", noise[:, rows], statistics.cross[:, rows], weights)
+        own = _weighted_evidence(statistics.cross, weights, noise, rows.start, rows.stop)
         terms = noise[:, rows].T[:, :, None] * baseline.columns[rows, None]
         return np.asarray(own + terms.reshape(len(terms), -1) @ lost)
 
     return design.slicer.joined(drive, design.n_subjects, weights.size)
+
+
+@compiled
+def _weighted_evidence(cross: Array, weights: Array, noise: Array, start: int, stop: int) -> Array:
+    """Σ λ `course_evidence` over the modalities, for a run of participants."""
+    total = np.zeros((stop - start, weights.shape[1]))
+    for t, r in np.ndindex(len(cross), len(total)):
+        own, precision = cross[t, start + r], noise[t, start + r]
+        for i in range(len(own)):
+            total[r, i] += precision * own[i] * weights[t, i]
+    return total
 
 
 def update_courses(
@@ -213,14 +192,25 @@ def expected_residuals(design: Design, posterior: Posterior, statistics: Statist
 
     def residuals(rows: slice) -> Array:
         centred = statistics.baseline.removed_from(posterior.courses, rows)
-        energy, cross = statistics.energy[rows], statistics.cross[rows]
-        squares = energy + np.vecdot(centred @ information[rows], centred)
-        centred *= cross
-        squares -= 2 * (centred @ weights[rows, :, None])[:, :, 0]
-        spread = posterior.course_covariance.traces(information[rows])
-        return np.asarray(np.maximum(squares, RESIDUAL_FLOOR * energy) + spread)
+        sums = (statistics.energy[rows], statistics.cross[rows], weights[rows])
+        squares = _squared_residuals(*sums, centred, centred @ information[rows])
+        return np.asarray(squares + posterior.course_covariance.traces(information[rows]))
 
     return design.by_modalities(residuals, len(posterior.labels))
+
+
+@compiled
+def _squared_residuals(
+    energy: Array, cross: Array, weights: Array, centred: Array, informed: Array
+) -> Array:
+    """At the courses' means. `informed` is their product with the `course_information`."""
+    squares = np.empty(energy.shape)
+    for t, r in np.ndindex(energy.shape):
+        total = energy[t, r]
+        for i in range(weights.shape[1]):
+            total += centred[t, r, i] * (informed[t, r, i] - 2 * cross[t, r, i] * weights[t, i])
+        squares[t, r] = max(total, RESIDUAL_FLOOR * energy[t, r])
+    return squares
 
 
 def update_noise(
