@@ -1,7 +1,7 @@
 """Cut the input into blocks of voxels, leaving out constant columns."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import numpy as np
@@ -17,7 +17,6 @@ Members: TypeAlias = tuple[int, ...]
 
 BLOCK_VALUES = 2**20
 BLOCK_WIDTHS = (1024, 4096)
-TAPERING, NARROWEST_HALF = 2, 768
 
 
 @dataclass(frozen=True)
@@ -148,15 +147,5 @@ def plan_slabs(modalities: Sequence[Modality], varying: Sequence[Mask], maps: Ti
         for columns in np.split(order, changes):
             if members := tuple(sharing[varies[:, columns[0]]].tolist()):
                 slabs += cut(modalities, members, columns)
-    # The largest go first and the last are halved, so that threads finish together.
-    for _ in range(TAPERING):
-        slabs.sort(key=lambda slab: -slab.n_values)
-        slabs[-2:] = [half for slab in slabs[-2:] for half in _halves(slab)]
-    return slabs
-
-
-def _halves(slab: Slab) -> list[Slab]:
-    middle = len(slab.columns) // 128 * 64
-    if middle < NARROWEST_HALF:
-        return [slab]
-    return [replace(slab, columns=own) for own in np.split(slab.columns, [middle])]
+    # The largest go first, so that threads finish together.
+    return sorted(slabs, key=lambda slab: -slab.n_values)

@@ -155,13 +155,16 @@ def infer_courses(
         )
 
     slicer.map(invert, len(examples), information[0].size)
-    log_volume = -np.array([*map(len, alike), *np.ones(len(loners))]) @ log_precisions
-    courses, variances = np.empty_like(drive), np.zeros_like(drive)
+    courses, variances = np.empty(drive.shape), np.zeros(drive.shape)
     slots = np.empty(len(drive), dtype=int)
+    log_volume = 0.0
     for slot, rows in enumerate(alike):
         slots[rows], courses[rows] = slot, drive[rows] @ matrices[slot]
-    slots[loners] = np.arange(len(alike), len(matrices))
-    courses[loners] = (matrices[len(alike) :] @ drive[loners, :, None])[:, :, 0]
+        log_volume -= len(rows) * log_precisions[slot]
+    if len(loners):
+        slots[loners] = np.arange(len(alike), len(matrices))
+        courses[loners] = (matrices[len(alike) :] @ drive[loners, :, None])[:, :, 0]
+        log_volume -= log_precisions[len(alike) :].sum()
     bases = np.empty((len(crowds), *information.shape[1:]))
     for n, rows in enumerate(crowds):
         recent = known[n] if known is not None and len(known) == len(crowds) else None

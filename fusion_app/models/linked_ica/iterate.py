@@ -147,8 +147,8 @@ def step(voxels: Voxels, design: Design, state: FitState) -> None:
         design, guess, statistics, hold_courses=state.held, vouched=state.vouched, keep_bases=keep
     )
     energy = free_energy(design, posterior, statistics, residuals)
-    rounding = ROUNDING * np.sum(noise_precision(design, posterior) * statistics.energy)
-    state.accepted = state.run == 0 or energy >= max(state.free_energies[-state.run :]) - rounding
+    fall = max(state.free_energies[-state.run :]) - energy if state.run else 0
+    state.accepted = fall <= 0 or fall <= _rounding(design, posterior, statistics)
     if state.accepted:
         state.previous, state.posterior = _without_covariance(state.posterior), posterior
         if state.age + 1 >= SETTLING_ITERATIONS:
@@ -162,6 +162,10 @@ def step(voxels: Voxels, design: Design, state: FitState) -> None:
     state.free_energies.append(energy)
     state.component_counts.append(len(state.posterior.labels))
     _measure_change(design, state, statistics)
+
+
+def _rounding(design: Design, posterior: Posterior, statistics: Statistics) -> float:
+    return float(ROUNDING * np.vdot(noise_precision(design, posterior), statistics.energy))
 
 
 def _eliminate(design: Design, state: FitState, statistics: Statistics, energy: float) -> float:
