@@ -41,16 +41,22 @@ NAMES = {
         "models.linked_ica.loading": "GROSS_SPREAD SPREAD_COLUMNS",
         "released.linked_ica": "ordinary_scans survey_columns load_block",
     },
+    "models.linked_ica.normalise": {"released.linked_ica": "recentre"},
     "models.linked_ica.posterior": {
         "models.linked_ica.courses": "diagonals",
         "models.linked_ica.mixtures": "MEAN_PRIOR_VARIANCE PRECISION_PRIOR PROPORTION_PRIOR",
+        "released.linked_ica": "pool_noise centred_courses course_moments",
     },
     "models.linked_ica.principal": {"released.linked_ica": "principal_space"},
+    "models.linked_ica.spectrum": {"released.linked_ica": "signal_spectra"},
     "models.linked_ica.sweep": {
         "models.linked_ica.mixtures": "label_log_prior",
         "models.linked_ica.plans": "MIN_PRECISION",
+        "released.linked_ica": "centring_weights make_plans",
     },
-    "models.linked_ica.updates": {"released.linked_ica": "update scatter"},
+    "models.linked_ica.updates": {
+        "released.linked_ica": "update scatter infer_courses course_terms squared_residuals"
+    },
     "models.linked_ica.scoring": {"models.linked_ica.solution": "COLUMNS_AT_ONCE"},
     "models.mglm.autoregression": {
         "models.mglm.whitening": "MAX_POOLED_ORDER VOLUMES_PER_LAG",

@@ -20,16 +20,8 @@ from fusion_app.inputs.maps.survey import Survey
 from fusion_app.models.group_ica import noise
 from fusion_app.models.group_ica.results import Components
 from fusion_app.models.group_ica.runs import WhitenedRuns
-from fusion_app.models.linked_ica import LinkedICA, blocks
-from fusion_app.models.linked_ica.fitting import fit_model, prepare
-from fusion_app.models.linked_ica.free_energy import free_energy
+from fusion_app.models.linked_ica import blocks
 from fusion_app.models.linked_ica.inputs import as_modalities
-from fusion_app.models.linked_ica.placing import machinery
-from fusion_app.models.linked_ica.principal import principal_space
-from fusion_app.models.linked_ica.scoring import score
-from fusion_app.models.linked_ica.start import starting_posterior
-from fusion_app.models.linked_ica.sweep import sweep
-from fusion_app.models.linked_ica.updates import update
 from fusion_app.models.mglm.design import Design, make_design
 from fusion_app.models.mglm.voxelwise import draw_rotations, fit_voxelwise
 from fusion_app.models.pica.noise import fit_noise_model
@@ -37,7 +29,6 @@ from fusion_app.models.pica.run import Run, standardise, temporal_basis
 from fusion_app.notices import Notices
 from fusion_app.reports.bold import time_course_chart
 from fusion_app.spec.loading import parse_spec
-from fusion_app.stats.components import recovery
 from fusion_app.stats.progress import no_progress
 from fusion_app.workflows import bold_jobs
 from fusion_app.workflows.bold import select_runs
@@ -189,22 +180,3 @@ def test_confounds_that_are_still_in_the_data_are_not_reported_as_removed(study,
     _, fusion = fused(study, monkeypatch, remove_confounds=["age"])
     with pytest.raises(AttributeError, match="still in the data"):
         _ = fusion.inputs.n_removed
-
-
-def test_linked_icas_steps_still_fit_and_score():
-    rng = np.random.default_rng(0)
-    courses = rng.standard_normal((40, 2))
-    data = courses @ rng.laplace(size=(2, 900)) + rng.standard_normal((40, 900))
-    modalities, dof, settings = as_modalities([[data]]), np.ones(1), LinkedICA(3)._settings(1)
-    voxels, design, _ = prepare(BlockRunner([]), modalities, dof, settings)
-    space = principal_space(voxels.blocks, design, 3)
-    posterior, energies = starting_posterior(voxels, design, space, 3, rng, 0), []
-    for _ in range(4):
-        statistics = sweep(voxels, design, posterior, True)
-        posterior = update(design, posterior, statistics)
-        energies.append(free_energy(design, posterior, statistics))
-    assert np.all(np.diff(energies) > 0)
-    with machinery(None) as opened:
-        solution = fit_model(opened, modalities, dof, settings, no_progress)
-        scores = score(opened.runner, solution, modalities, None)
-    assert recovery(courses.T, scores.courses.T).min() > 0.98

@@ -76,6 +76,10 @@ class VoxelBlock(Shelvable):
     _room: Array = field(default_factory=lambda: np.empty((2, 0, 0)))
 
     @property
+    def mean(self) -> Array:
+        return self.baseline[:, 0]
+
+    @property
     def stacked(self) -> Array:
         """The data as a (members × subjects, voxels) view."""
         return self.data.reshape(-1, len(self.columns))

@@ -23,6 +23,7 @@ from fusion_app.compute.disk import Shelf
 from fusion_app.models.linked_ica.blocks import Slab, VoxelBlock, cut_each
 from fusion_app.models.linked_ica.inputs import Modality
 from fusion_app.models.linked_ica.iterate import FitState
+from fusion_app.models.linked_ica.solution import Solution
 
 Put: TypeAlias = Callable[[str, Any], None]
 Stored: TypeAlias = Mapping[str, Read]
@@ -94,6 +95,10 @@ class Checkpoints:
             shelf = shelf_for_maps() if stored else None
             return {n: read(shelf if "maps_" in n else None) for n, read in (stored or {}).items()}
 
+    def best(self) -> Solution | None:
+        """The same, where that was a solution."""
+        return Solution.from_arrays(arrays) if (arrays := self.finished(lambda: None)) else None
+
     def resume(self, attempt: int, blocks: BlockRunner[VoxelBlock]) -> FitState | None:
         """The saved state of this start, with the blocks' maps set to match."""
         with self._reading("state") as stored:
@@ -132,9 +137,10 @@ class Checkpoints:
         self._save_finished()
         self._save("state", write)
 
-    def after_start(self, finished: Mapping[str, Array]) -> None:
+    def after_start(self, best: Solution | Mapping[str, Array]) -> None:
+        """The best start so far, or what an ensemble keeps of each."""
         if self._folder is not None:
-            self._unsaved = finished
+            self._unsaved = best.to_arrays() if isinstance(best, Solution) else best
             if self._was_used or monotonic() >= self._began + MIN_SECONDS:
                 self._save_finished()
 

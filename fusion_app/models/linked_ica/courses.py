@@ -116,7 +116,7 @@ def precisions(noise: Array, information: Array) -> Array:
     return np.asarray(flat.reshape(len(flat), size, size))
 
 
-def infer_courses(
+def course_posterior(
     patterns: Sequence[Array],
     noise: Array,
     information: Array,

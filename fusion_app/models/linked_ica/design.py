@@ -130,6 +130,11 @@ class Design:
         return np.asarray(np.unique(self.weights.index, return_index=True)[1])
 
     @property
+    def weight_mixtures(self) -> Tie:
+        """From each row of W to the mixtures of the maps that it scales, unless `adaptive`."""
+        return Tie(self.mixtures.index[self.weight_modalities])
+
+    @property
     def stored_maps(self) -> Tie:
         """From each modality to its maps in the solution."""
         return self.mixtures if self.adaptive else self.maps
@@ -142,8 +147,12 @@ class Design:
         return np.repeat(owners[:, None], n_components, axis=1)
 
     @cached_property
-    def patterns(self) -> list[Array]:
+    def with_same_scans(self) -> list[Array]:
         return scan_patterns(self.present)
+
+    @property
+    def patterns(self) -> "Patterns":
+        return Patterns.of(self.present, subject_noise=self.subject_noise)
 
     @cached_property
     def unseen(self) -> Array:
@@ -162,10 +171,29 @@ class Design:
         return Baseline.of(self.regressors.columns, self.unseen, noise)
 
 
+@dataclass(frozen=True)
+class Patterns:
+    """Participants with the same scans: each one's pattern, and each pattern's first and count."""
+
+    index: Array
+    examples: Array
+    sizes: Array
+
+    @classmethod
+    def of(cls, present: Mask, *, subject_noise: bool) -> "Patterns":
+        """With `subject_noise` no two are alike."""
+        keys = np.arange(present.shape[1])[None] if subject_noise else present
+        _, examples, index, sizes = np.unique(keys, True, True, True, axis=1)
+        return cls(index.ravel(), examples, sizes)
+
+    @cached_property
+    def members(self) -> list[Array]:
+        return np.split(np.argsort(self.index, kind="stable"), np.cumsum(self.sizes)[:-1])
+
+
 def scan_patterns(present: Mask) -> list[Array]:
     """The rows of the participants who have the same scans."""
-    order = np.lexsort(present[::-1])
-    return np.split(order, np.flatnonzero(np.diff(present[:, order]).any(axis=0)) + 1)
+    return Patterns.of(present, subject_noise=False).members
 
 
 def noise_levels(groups: Array, structure: str, repeated_groups: Collection[int]) -> Tie:

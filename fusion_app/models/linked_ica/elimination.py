@@ -11,9 +11,9 @@ from fusion_app.models.linked_ica.mixtures import map_divergence, mixture_diverg
 from fusion_app.models.linked_ica.posterior import (
     Posterior,
     Statistics,
-    course_moments,
     noise_precision,
     pool_parts,
+    weighted_moments,
 )
 from fusion_app.models.linked_ica.updates import agreements, course_information
 
@@ -51,7 +51,7 @@ def surviving_weights(
     """
     noise = noise_precision(design, posterior)
     information = course_information(design, posterior, statistics)
-    overlap = information * course_moments(design, posterior, statistics.baseline, noise)
+    overlap = information * weighted_moments(design, posterior, statistics.baseline, noise)
     fit = agreements(design, posterior, statistics, noise) * posterior.weights[design.weights.index]
     # What the log likelihood would lose without each weight, were all else to stay.
     gain = design.weights.pool(fit - overlap.sum(axis=2) + diagonals(overlap) / 2)

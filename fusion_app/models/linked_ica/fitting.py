@@ -157,7 +157,7 @@ class _Fit:
                 best = self._summarise(state)
             energies.append(state.free_energies[-1])
             best = replace(best, start_free_energies=np.array(energies))
-            self._checkpoints.after_start(best.to_arrays())
+            self._checkpoints.after_start(best)
         assert best is not None
         return best
 
@@ -184,7 +184,7 @@ class _Fit:
         state.change = max(state.change, *(member.change / MEMBER_PATIENCE for member in members))
         energies = np.array([start.free_energy for start in starts[:n_init]])
         solution = replace(self._summarise(state, agreement), start_free_energies=energies)
-        self._checkpoints.after_start(solution.to_arrays())
+        self._checkpoints.after_start(solution)
         return solution
 
     def _ensemble(self, finished: Mapping[str, Array]) -> list[Member]:

@@ -11,7 +11,7 @@ from fusion_app.compute.disk import changing
 from fusion_app.models.linked_ica.blocks import VoxelBlock
 from fusion_app.models.linked_ica.design import Design
 from fusion_app.models.linked_ica.holes import fill_from_subspace
-from fusion_app.models.linked_ica.spectrum import Covariances, signal_spectra
+from fusion_app.models.linked_ica.spectrum import Covariances, clear_spectra
 
 MIN_ROUNDS, MAX_ROUNDS = 2, 15
 SETTLED_HOLES = 0.005
@@ -96,7 +96,7 @@ def normalise(blocks: BlockRunner[VoxelBlock], design: Design, ordinary: Mask) -
     most_dof = max(enough, DOF_FOR_A_PARTICIPANT * design.n_subjects)
     for round_number in range(MAX_ROUNDS):
         covariances = Covariances(blocks, design, most_dof)
-        spectra = signal_spectra(covariances, design, ordinary, VOXELS_PER_DIMENSION)
+        spectra = clear_spectra(covariances, design, ordinary, VOXELS_PER_DIMENSION)
         if round_number == 0:
             totals = np.sum(covariances.diagonals * ordinary, axis=1)
             noise_share = 1 - np.array([values.sum() for values, _ in spectra]) / totals

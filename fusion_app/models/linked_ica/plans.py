@@ -16,9 +16,9 @@ from fusion_app.models.linked_ica.design import Design
 from fusion_app.models.linked_ica.mixtures import label_log_prior
 from fusion_app.models.linked_ica.posterior import (
     Posterior,
-    course_moments,
     noise_precision,
     times_weight_moments,
+    weighted_moments,
 )
 from fusion_app.models.linked_ica.slots import Slots
 
@@ -97,6 +97,10 @@ class Plan:
     predictors: Array | None
     is_reduced: bool = False
 
+    @property
+    def components(self) -> Array:
+        return self.slots.components
+
 
 class Plans(NamedTuple):
     """A `Plan` for each kind of block, with the `Statistics` that were needed to make them."""
@@ -106,10 +110,10 @@ class Plans(NamedTuple):
     moments: Array
 
 
-def make_plans(design: Design, posterior: Posterior, voxels: Voxels) -> Plans:
+def plan_sweep(design: Design, posterior: Posterior, voxels: Voxels) -> Plans:
     noise = noise_precision(design, posterior)
     baseline = design.baseline(noise)
-    moments = course_moments(design, posterior, baseline, noise)
+    moments = weighted_moments(design, posterior, baseline, noise)
     couplings = times_weight_moments(design, posterior, moments)
     weights = design.weights.spread(posterior.weights)
     active = design.weights.spread(posterior.active)

@@ -105,6 +105,11 @@ class Statistics:
     second: Array
     entropy: Array
 
+    @property
+    def centring(self) -> Array:
+        """Each scan's weight in a voxel's mean, as (modalities, subjects)."""
+        return self.baseline.weights[:, 0]
+
     def select(self, keep: Array) -> "Statistics":
         return replace(
             self,
@@ -117,9 +122,6 @@ class Statistics:
             second=self.second.take(keep, 1),
             entropy=self.entropy.take(keep, 1),
         )
-
-
-pool_noise = Design.pool_noise  # A released name.
 
 
 def noise_shape(design: Design) -> Array:
@@ -169,7 +171,9 @@ def _times_moments(matrices: Array, rows: Array, means: Array, covariances: Arra
     return products
 
 
-def course_moments(design: Design, posterior: Posterior, baseline: Baseline, noise: Array) -> Array:
+def weighted_moments(
+    design: Design, posterior: Posterior, baseline: Baseline, noise: Array
+) -> Array:
     """Σ λ ⟨H Hᵀ⟩ over participants, from ⟨H⟩ less each modality's baseline."""
 
     def moments(rows: slice) -> Array:

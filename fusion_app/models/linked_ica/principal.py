@@ -8,15 +8,15 @@ import numpy as np
 
 from fusion_app.compute.arrays import Array, Mask
 from fusion_app.models.linked_ica.design import Design
-from fusion_app.models.linked_ica.slices import Slicer
+from fusion_app.models.linked_ica.slices import ONE_THREAD, Slicer
 from fusion_app.models.linked_ica.spectrum import (
     POWER_ITERATIONS,
     Covariances,
     Spectrum,
     centred,
+    clear_spectra,
     eigen,
     signal_rank,
-    signal_spectra,
     subspace_iteration,
 )
 
@@ -75,7 +75,7 @@ class PrincipalSpace:
     n_signal: int
     bridges: list[Bridge]
     noise_variance: Array
-    slicer: Slicer
+    slicer: Slicer = ONE_THREAD
 
     def leading(self, count: int) -> "PrincipalSpace":
         return replace(self, vectors=self.vectors[:, :count], n_signal=min(self.n_signal, count))
@@ -101,7 +101,7 @@ def space_from(
         scans = scans & (
             (energy <= OUTLYING_ENERGY * usual) | (design.dof[:, None] < MIN_DOF_TO_JUDGE)
         )
-    signals = signal_spectra(covariances, design, scans, VOXELS_PER_DIMENSION)
+    signals = clear_spectra(covariances, design, scans, VOXELS_PER_DIMENSION)
     bridges = _bridges(signals, design, scans)
     shares = design.dof / design.dof.sum()
     factors = design.slicer.each(_emphasis, signals, bridges, shares)

@@ -14,7 +14,7 @@ from fusion_app.models.linked_ica.elimination import precision_contributions
 from fusion_app.models.linked_ica.guidance import guide_filters
 from fusion_app.models.linked_ica.iterate import FitState
 from fusion_app.models.linked_ica.kernel import sweep_maps
-from fusion_app.models.linked_ica.plans import Plan, Voxels, make_plans
+from fusion_app.models.linked_ica.plans import Plan, Voxels, plan_sweep
 from fusion_app.models.linked_ica.posterior import noise_precision, weight_moments
 from fusion_app.models.linked_ica.solution import Solution, mixed
 from fusion_app.models.linked_ica.sweep import completed, ready_maps, sweep
@@ -130,7 +130,7 @@ def summarise(
     """
     posterior = state.posterior
     statistics = sweep(voxels, design, posterior, state.accepted)
-    plans = make_plans(design, posterior, voxels).by_kind
+    plans = plan_sweep(design, posterior, voxels).by_kind
     noise = noise_precision(design, posterior)
     information = course_information(design, posterior, statistics)
     evidence = course_evidence(design, posterior, statistics)

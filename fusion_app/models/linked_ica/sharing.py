@@ -16,7 +16,7 @@ from fusion_app.models.linked_ica.courses import diagonals
 from fusion_app.models.linked_ica.design import Design
 from fusion_app.models.linked_ica.elimination import CLEAR_GAIN
 from fusion_app.models.linked_ica.mixtures import mixture_divergence
-from fusion_app.models.linked_ica.plans import MIN_PRECISION, Plan, Voxels, make_plans
+from fusion_app.models.linked_ica.plans import MIN_PRECISION, Plan, Voxels, plan_sweep
 from fusion_app.models.linked_ica.posterior import Posterior, active_parts, noise_precision
 from fusion_app.models.linked_ica.sweep import completed
 
@@ -91,7 +91,7 @@ def map_gains(sums: Array, n_gaussians: int) -> Array:
 
 
 def _readers(voxels: Voxels, design: Design, posterior: Posterior) -> ByPart[Members, _Reader]:
-    plans, baseline, moments = make_plans(design, posterior, voxels)
+    plans, baseline, moments = plan_sweep(design, posterior, voxels)
     roots = np.sqrt(np.maximum(diagonals(moments), MIN_PRECISION))[:, :, None]
     weighted = (
         baseline.removed_from(posterior.courses) * noise_precision(design, posterior)[..., None]

@@ -237,7 +237,7 @@ def centred(vectors: Array, rows: Mask) -> Array:
     return np.asarray(result)
 
 
-def signal_spectra(
+def clear_spectra(
     covariances: Covariances,
     design: Design,
     scans: Mask,

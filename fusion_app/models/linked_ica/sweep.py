@@ -11,7 +11,7 @@ from fusion_app.models.linked_ica.blocks import Members, VoxelBlock
 from fusion_app.models.linked_ica.design import Design
 from fusion_app.models.linked_ica.holes import BASELINE_ROUNDS, fill_from_regression
 from fusion_app.models.linked_ica.kernel import extrapolate_maps, sweep_maps
-from fusion_app.models.linked_ica.plans import Plan, Voxels, make_plans
+from fusion_app.models.linked_ica.plans import Plan, Voxels, plan_sweep
 from fusion_app.models.linked_ica.posterior import Posterior, Statistics
 
 
@@ -68,7 +68,7 @@ def sweep(
     momentum : float
         How much of the maps' latest step to repeat first.
     """
-    plans, baseline, moments = make_plans(design, posterior, voxels)
+    plans, baseline, moments = plan_sweep(design, posterior, voxels)
     totals = voxels.blocks.sum(sweep_block, plans, accepted, momentum)
     n_modalities, n_subjects = design.present.shape
     n_components, n_terms = len(posterior.labels), baseline.columns.shape[1]

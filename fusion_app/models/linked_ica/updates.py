@@ -6,7 +6,7 @@ import numpy as np
 
 from fusion_app.compute.arrays import Array, Mask
 from fusion_app.compute.kernels import compiled
-from fusion_app.models.linked_ica.courses import diagonals, infer_courses, inverses
+from fusion_app.models.linked_ica.courses import course_posterior, diagonals, inverses
 from fusion_app.models.linked_ica.design import Design
 from fusion_app.models.linked_ica.mixtures import update_mixtures, update_stretch
 from fusion_app.models.linked_ica.posterior import (
@@ -143,8 +143,8 @@ def update_courses(
     drive = course_drive(design, posterior, statistics, noise, information)
     terms = design.guides.joined(noise, information, drive)
     known = posterior.course_covariance.bases if keep_bases else None
-    courses, covariance = infer_courses(
-        design.patterns, *terms, posterior.courses, design.slicer, known
+    courses, covariance = course_posterior(
+        design.with_same_scans, *terms, posterior.courses, design.slicer, known
     )
     courses = posterior.courses if hold else courses
     return replace(posterior, courses=courses, course_covariance=covariance)

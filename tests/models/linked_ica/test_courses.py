@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from fusion_app.models.linked_ica.courses import exact_courses, infer_courses
+from fusion_app.models.linked_ica.courses import course_posterior, exact_courses
 from fusion_app.models.linked_ica.design import scan_patterns
 
 
@@ -21,7 +21,7 @@ def problem():
 
 
 def infer(noise, information, drive, guess):
-    return infer_courses(scan_patterns(noise > 0), noise, information, drive, guess)
+    return course_posterior(scan_patterns(noise > 0), noise, information, drive, guess)
 
 
 def test_a_few_steps_give_the_exact_means(problem):
@@ -57,7 +57,7 @@ def test_a_recent_basis_serves_as_well_as_a_new_one(problem):
     recent = infer(noise, turn @ information @ turn.T, drive, drive)[1].bases
     terms, courses = (scan_patterns(noise > 0), noise, information, drive), 0 * drive
     for _ in range(12):
-        courses, covariance = infer_courses(*terms, courses, known=recent)
+        courses, covariance = course_posterior(*terms, courses, known=recent)
     exact = np.linalg.solve(precision, drive[:, :, None])[:, :, 0]
     np.testing.assert_allclose(courses, exact, atol=1e-4)
     assert not np.allclose(covariance.bases, infer(noise, information, drive, drive)[1].bases)

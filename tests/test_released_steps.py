@@ -1,0 +1,121 @@
+"""Linked ICA's inner steps, called as the first release took them. That release passes too."""
+
+import numpy as np
+import pytest
+
+from fusion_app.compute.blocks import BlockRunner
+from fusion_app.models.linked_ica import LinkedICA, checkpoints
+from fusion_app.models.linked_ica.design import Patterns
+from fusion_app.models.linked_ica.fitting import fit_model, prepare
+from fusion_app.models.linked_ica.free_energy import free_energy
+from fusion_app.models.linked_ica.inputs import as_modalities
+from fusion_app.models.linked_ica.normalise import recentre
+from fusion_app.models.linked_ica.placing import machinery
+from fusion_app.models.linked_ica.posterior import (
+    centred_courses,
+    course_moments,
+    noise_precision,
+    pool_noise,
+)
+from fusion_app.models.linked_ica.principal import principal_space
+from fusion_app.models.linked_ica.scoring import score
+from fusion_app.models.linked_ica.spectrum import Covariances, signal_spectra
+from fusion_app.models.linked_ica.start import starting_posterior
+from fusion_app.models.linked_ica.sweep import centring_weights, make_plans, sweep
+from fusion_app.models.linked_ica.updates import (
+    course_terms,
+    expected_residuals,
+    infer_courses,
+    scatter,
+    squared_residuals,
+    update,
+    update_courses,
+)
+from fusion_app.stats.components import recovery
+from fusion_app.stats.progress import no_progress
+
+DOF, SETTINGS = np.ones(2), LinkedICA(3)._settings(2)
+
+
+@pytest.fixture
+def study():
+    """Two sources in two modalities, of which the second lacks three scans."""
+    rng = np.random.default_rng(0)
+    courses = rng.standard_normal((40, 2))
+    data = 7 + courses @ rng.laplace(size=(2, 2, 900)) + rng.standard_normal((2, 40, 900))
+    data[1, :3] = np.nan
+    return courses, data, as_modalities([[data[0]], [data[1]]])
+
+
+@pytest.fixture
+def stepped(study):
+    voxels, design, _ = prepare(BlockRunner([]), study[2], DOF, SETTINGS)
+    space, rng = principal_space(voxels.blocks, design, 3), np.random.default_rng(0)
+    posterior, energies = starting_posterior(voxels, design, space, 3, rng, 0), []
+    for _ in range(4):
+        statistics = sweep(voxels, design, posterior, True)
+        posterior = update(design, posterior, statistics)
+        energies.append(free_energy(design, posterior, statistics))
+    assert np.all(np.diff(energies) > 0)
+    return voxels, design, posterior, statistics
+
+
+def test_a_fit_scores_and_is_kept(study, tmp_path, monkeypatch):
+    courses, _, modalities = study
+    with machinery(None) as opened:
+        solution = fit_model(opened, modalities, DOF, SETTINGS, no_progress)
+        scores = score(opened.runner, solution, modalities, None)
+    assert recovery(courses.T, scores.courses.T).min() > 0.98
+
+    monkeypatch.setattr(checkpoints, "MIN_SECONDS", 0)
+    kept = checkpoints.Checkpoints(tmp_path, lambda: "key")
+    assert kept.best() is None
+    kept.after_start(best=solution)
+    np.testing.assert_array_equal(kept.best().maps[1], solution.maps[1])
+
+
+def test_the_parts_of_an_update_add_up_to_it(stepped):
+    _, design, posterior, statistics = stepped
+    noise, patterns = noise_precision(design, posterior), design.patterns
+    assert (patterns.sizes.tolist(), patterns.examples.tolist()) == ([3, 37], [0, 3])
+    assert len(Patterns.of(design.present, subject_noise=True).members) == 40
+    np.testing.assert_allclose(centring_weights(noise), statistics.centring, atol=1e-12)
+
+    terms, centres = (
+        course_terms(design, posterior, statistics),
+        statistics.centring @ posterior.courses,
+    )
+    courses, covariance = infer_courses(patterns, noise, *terms, centres)
+    updated = update_courses(design, posterior, statistics, noise)
+    np.testing.assert_allclose(courses, updated.courses, atol=1e-9)
+
+    centred = centred_courses(updated, statistics.centring)
+    at_means, spread = squared_residuals(statistics.energy, *terms, centred, covariance)
+    expected = expected_residuals(design, updated, statistics)
+    np.testing.assert_allclose(at_means + spread[:, patterns.index], expected)
+
+    each = centred[..., None] * centred[:, :, None] + covariance[patterns.index]
+    expected = np.einsum("tr,trij->tij", noise, each)
+    np.testing.assert_allclose(course_moments(design, updated, centred, noise), expected)
+    assert pool_noise(design=design, by_scan=np.ones((2, 40))).tolist() == [[40], [37]]
+    np.testing.assert_array_equal(scatter(statistics, 0), statistics.second)
+
+
+def test_plans_and_spectra_take_their_first_arguments(stepped):
+    voxels, design, posterior, _ = stepped
+    plans = make_plans(design, posterior, kinds=voxels.kinds)
+    assert [plans[own].components.tolist() for own in voxels.kinds] == [[0, 1, 2]] * 2
+    assert design.weight_mixtures.index.tolist() == [0, 1]
+    covariances = Covariances(voxels.blocks, design)
+    spectra = signal_spectra(voxels.blocks, covariances, design, design.present, 3)
+    assert [len(own.values) for own in spectra] == [2, 2]
+
+
+def test_a_block_is_recentred_without_losing_its_scans(study, stepped):
+    voxels, design, *_ = stepped
+    (block,) = (own for own in voxels.blocks.map(lambda own: own) if own.members == (1,))
+    block.data[0, 3:] += 2
+    recentre(block, design.present)
+    np.testing.assert_allclose(block.data[0].sum(axis=0), 0, atol=1e-3)
+    restored = block.mean[0] + block.scale[0] * (block.data[0, 3:] - 2)
+    np.testing.assert_allclose(restored, study[1][1, 3:], atol=1e-4)
