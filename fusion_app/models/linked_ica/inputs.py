@@ -86,7 +86,7 @@ def _as_modality(name: str, group: int, given: ArrayLike | DiskMatrix) -> Modali
     if isinstance(values, DiskMatrix) and (counts := values.n_missing) is not None:
         rows = np.arange(len(values))
         return Modality(name, group, values, rows, counts < values.shape[1], whole=counts == 0)
-    if isinstance(values, np.ndarray) and np.isfinite([values.min(), values.max()]).all():
+    if isinstance(values, np.ndarray) and np.isfinite(values.min()) and np.isfinite(values.max()):
         return Modality(name, group, values, np.arange(len(values)), np.ones(len(values), bool))
     present, whole = np.zeros(len(values), dtype=bool), np.ones(len(values), dtype=bool)
     for start in range(0, values.shape[1], PANEL_WIDTH):  # As a matrix on disk is stored.
