@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.special import fdtrc
 
 from fusion_app.compute.arrays import Array
+from fusion_app.compute.threads import one_blas_thread
 from fusion_app.stats.association_design import Change, LinearModel, StudyDesign, UntestableError
 from fusion_app.stats.checks import InvalidDataError, as_matrix, check_integer
 from fusion_app.stats.components import component_names
@@ -58,6 +59,7 @@ def check_design(
         raise InvalidDataError("\n".join([*problems, remedy]))
 
 
+@one_blas_thread()
 def association_tests(
     courses: Array,
     variables: Sequence[Variable],

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fusion_app.compute.arrays import Array
+from fusion_app.compute.threads import one_blas_thread
 from fusion_app.stats.association_design import StudyDesign, UntestableError
 from fusion_app.stats.checks import as_matrix, check_integer
 from fusion_app.stats.progress import Progress, no_progress
@@ -15,6 +16,7 @@ from fusion_app.stats.variables import RANK_TOLERANCE, Variable
 COLUMNS = {"variable": str, "n": int, "effect": float, "p": float, "p_fwe": float, "note": str}
 
 
+@one_blas_thread()
 def omnibus_tests(
     scores: Array,
     variables: Sequence[Variable],

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from scipy import stats
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from fusion_app.stats.associations import association_tests, check_design
 from fusion_app.stats.checks import InvalidDataError
@@ -270,3 +271,17 @@ def test_bad_arguments_are_refused(rng):
         check_design([AGE], blocks=SITE, families=groups("family", np.arange(N) // 2))
     with pytest.raises(InvalidDataError, match="each of the 10 participants"):
         association_tests(rng.normal(size=(10, 1)), [AGE])
+
+
+@pytest.mark.parametrize("test", [association_tests, omnibus_tests])
+def test_permutations_keep_to_one_blas_thread(rng, test):
+    """Each draw is a small product. On a busy machine, two threads took 30 times as long."""
+    seen = set()
+
+    def progress(*_):
+        seen.update(own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas")
+
+    courses, variables = rng.normal(size=(N, 3)), [Variable("x", rng.normal(size=N))]
+    with threadpool_limits(2):
+        test(courses, variables, n_permutations=9, progress=progress)
+    assert seen == {1}
