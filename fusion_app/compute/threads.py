@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache, wraps
 from importlib import import_module
 from typing import ParamSpec, TypeVar
@@ -14,6 +14,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 Given = ParamSpec("Given")
 PARSING_RETRIES = 5
+SMALL_GRAM = 800
 
 
 def map_in_order(
@@ -61,3 +62,12 @@ def one_blas_thread() -> Iterator[None]:
     """For many tiny products, which threads slow down greatly on a busy machine."""
     with thread_pools().limit(limits=1, user_api="blas"):
         yield
+
+
+def blas_for_gram(size: int) -> AbstractContextManager[None]:
+    """For forming or decomposing a (size, size) matrix of products.
+
+    BLAS's threads meet after every few hundred terms. With a small matrix they have little to do in
+    between, and beside another job each meeting waits for the system's scheduler.
+    """
+    return one_blas_thread() if size <= SMALL_GRAM else nullcontext()

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fusion_app.compute.arrays import Array
+from fusion_app.compute.threads import blas_for_gram
 
 BLOCK_COLUMNS = 2048
 
@@ -15,9 +16,10 @@ def column_blocks(n_columns: int) -> list[slice]:
 def pooled_covariance(values: Array, weights: Array) -> Array:
     """The weighted mean outer product of the columns, precise enough to show a lost dimension."""
     covariance = np.zeros((len(values), len(values)))
-    for columns in column_blocks(values.shape[1]):
-        block = values[:, columns] * np.sqrt(weights[columns])
-        covariance += block @ block.T
+    with blas_for_gram(len(values)):
+        for columns in column_blocks(values.shape[1]):
+            block = values[:, columns] * np.sqrt(weights[columns])
+            covariance += block @ block.T
     return np.asarray(covariance / weights.sum())
 
 
@@ -56,11 +58,12 @@ class IncrementalReduction:
         """Take in a (rows, columns) array."""
         size = len(self.rows) + len(block)
         gram = np.zeros((size, size))
-        for columns in column_blocks(block.shape[1]):
-            stacked = np.vstack([self.rows[:, columns], block[:, columns]], dtype=np.float64)
-            stacked *= self._root_weights[columns]
-            gram += stacked @ stacked.T
-        eigenvalues, axes = np.linalg.eigh(gram)
+        with blas_for_gram(size):
+            for columns in column_blocks(block.shape[1]):
+                stacked = np.vstack([self.rows[:, columns], block[:, columns]], dtype=np.float64)
+                stacked *= self._root_weights[columns]
+                gram += stacked @ stacked.T
+            eigenvalues, axes = np.linalg.eigh(gram)
         n_kept = min(size, len(self._storage))
         strongest = np.ascontiguousarray(axes.T[::-1][:n_kept], dtype=np.float32)
         for columns in column_blocks(block.shape[1]):

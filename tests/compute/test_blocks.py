@@ -7,6 +7,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from fusion_app.compute.blocks import block_runner
 from fusion_app.compute.resources import Resources
+from fusion_app.compute.threads import blas_for_gram
 
 
 def test_results_come_in_order_although_blocks_finish_out_of_it():
@@ -53,10 +54,20 @@ def test_an_error_on_any_thread_is_raised_and_stops_the_rest(in_caller):
     assert len(visited) < 1000
 
 
-def test_blas_has_one_thread_inside_and_its_own_number_afterwards():
-    def blas_threads(block=None):
-        return {info["num_threads"] for info in threadpool_info() if info["user_api"] == "blas"}
+def blas_threads(block=None):
+    return {info["num_threads"] for info in threadpool_info() if info["user_api"] == "blas"}
 
+
+def test_only_a_large_gram_matrix_gets_blas_threads():
+    with threadpool_limits(2):
+        before = blas_threads()
+        with blas_for_gram(150):
+            assert blas_threads() <= {1}
+        with blas_for_gram(1200):
+            assert blas_threads() == before
+
+
+def test_blas_has_one_thread_inside_and_its_own_number_afterwards():
     with threadpool_limits(2):
         before = blas_threads()
         with block_runner(Resources(n_threads=2)) as runner:

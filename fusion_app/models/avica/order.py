@@ -14,6 +14,7 @@ from scipy import stats
 from scipy.linalg import block_diag, orth
 
 from fusion_app.compute.arrays import Array
+from fusion_app.compute.threads import blas_for_gram
 from fusion_app.models.avica.cleaning import cleaned_directions, closed_up, filter_traces
 from fusion_app.models.avica.filtered import runs_in_time, within_pass_band
 from fusion_app.models.avica.reduction import ViewPCA, leading_scores, project
@@ -65,8 +66,9 @@ def _count(pcas: Sequence[ViewPCA], rng: np.random.Generator, runs: Sequence[sli
 
 def _spectrum(blocks: Sequence[Array]) -> Array:
     joined = np.hstack(blocks)
-    gram = joined.T @ joined if len(joined) >= joined.shape[1] else joined @ joined.T
-    return np.asarray(np.linalg.eigvalsh(gram.astype(np.float64) / len(joined))[::-1])
+    with blas_for_gram(min(joined.shape)):
+        gram = joined.T @ joined if len(joined) >= joined.shape[1] else joined @ joined.T
+        return np.asarray(np.linalg.eigvalsh(gram.astype(np.float64) / len(joined))[::-1])
 
 
 def _chance_agreement(blocks: Sequence[Array]) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from fusion_app.compute.arrays import Array
+from fusion_app.compute.threads import blas_for_gram
 from fusion_app.models.avica.held_out import folds, responds
 
 _BLOCK_VALUES = 2**20
@@ -36,8 +37,9 @@ def project(view: Array, mean: Array, axes: Array) -> Array:
 def leading_scores(matrix: Array, count: int) -> Array:
     """The first principal components of a centred matrix, as columns of unit variance."""
     tall = len(matrix) >= matrix.shape[1]
-    gram = matrix.T @ matrix if tall else matrix @ matrix.T
-    vectors = eigh(gram, subset_by_index=(len(gram) - count, len(gram) - 1))[1][:, ::-1]
+    with blas_for_gram(min(matrix.shape)):
+        gram = matrix.T @ matrix if tall else matrix @ matrix.T
+        vectors = eigh(gram, subset_by_index=(len(gram) - count, len(gram) - 1))[1][:, ::-1]
     scores = matrix @ vectors if tall else vectors
     return np.asarray(scores / np.sqrt(np.mean(scores**2, axis=0)))
 
@@ -81,10 +83,11 @@ class ViewPCA:
         self._scale[varies] = (power[varies] * varies.sum()) ** -0.5
 
         gram = np.zeros((min(view.shape),) * 2)
-        for _, columns, block in centred_blocks(view, self.mean):
-            block *= self._scale[columns]
-            gram += block.T @ block if self.tall else block @ block.T
-        variances, vectors = np.linalg.eigh(gram / len(view))
+        with blas_for_gram(len(gram)):
+            for _, columns, block in centred_blocks(view, self.mean):
+                block *= self._scale[columns]
+                gram += block.T @ block if self.tall else block @ block.T
+            variances, vectors = np.linalg.eigh(gram / len(view))
         # The median, since a few features that barely vary must not set the floor for the rest.
         relative = np.median(rounding[varies] / power[varies]) if varies.any() else 0.0
         kept = variances > max(1e-14 * variances[-1], 10 * relative / len(gram))

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from fusion_app.compute.arrays import Array
+from fusion_app.compute.threads import blas_for_gram
 from fusion_app.models.group_ica.products import add_scores, centred_block, cross_product, readable
 from fusion_app.stats.components import remove_span
 from fusion_app.stats.run_noise import RunNoise
@@ -134,12 +135,13 @@ class WhitenedRuns:
         readers = [self._readers(index, of_run) for index, of_run in enumerate(directions)]
         size = sum(len(rows) for rows in readers)
         gram, total = np.zeros((size, size)), np.zeros(size)
-        for voxels in voxel_blocks(len(self.weights)):
-            pairs = zip(readers, self.raw, strict=True)
-            scores = np.vstack([rows @ run[:, voxels].astype(np.float64) for rows, run in pairs])
-            scores *= self.weights[voxels]
-            gram += scores @ scores.T
-            total += scores.sum(axis=1)
+        pairs = list(zip(readers, self.raw, strict=True))
+        with blas_for_gram(size):
+            for voxels in voxel_blocks(len(self.weights)):
+                scores = np.vstack([own @ run[:, voxels].astype(np.float64) for own, run in pairs])
+                scores *= self.weights[voxels]
+                gram += scores @ scores.T
+                total += scores.sum(axis=1)
         return np.asarray(gram - np.outer(total, total) / self.n_voxels)
 
 
@@ -147,9 +149,10 @@ def temporal_gram(run: Array, weights: Array) -> Array:
     """The (time, time) Gram matrix of a weighted run, demeaned over time and over voxels."""
     gram, total = np.zeros((len(run), len(run))), np.zeros(len(run))
     run = readable(run)
-    for voxels in voxel_blocks(len(weights), WIDE_BLOCK_VOXELS):
-        block = centred_block(run, voxels.start, weights[voxels], total)
-        gram += block @ block.T
+    with blas_for_gram(len(run)):
+        for voxels in voxel_blocks(len(weights), WIDE_BLOCK_VOXELS):
+            block = centred_block(run, voxels.start, weights[voxels], total)
+            gram += block @ block.T
     return np.asarray(gram - np.outer(total, total) / np.count_nonzero(weights))
 
 

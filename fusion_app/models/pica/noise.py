@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from fusion_app.compute.arrays import Array
-from fusion_app.compute.threads import one_blas_thread
+from fusion_app.compute.threads import blas_for_gram, one_blas_thread
 from fusion_app.models.pica.run import Run
 from fusion_app.stats.model_order import OrderEstimate, count_unattenuated, estimate_order
 from fusion_app.stats.progress import Progress
@@ -178,7 +178,8 @@ class _Cycle:
         # Dividing by an estimated variance inflates the dimensions that took no part in it.
         colouring = self.axes.colouring * np.sqrt(max(dof - 2, 1) / dof)
         colouring[:, noise] = self.axes.colouring[:, noise]
-        self.covariance = colouring @ (coordinates @ coordinates.T) @ colouring.T
+        with blas_for_gram(len(coordinates)):
+            self.covariance = colouring @ (coordinates @ coordinates.T) @ colouring.T
 
 
 def fit_noise_model(
