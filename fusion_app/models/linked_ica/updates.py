@@ -76,7 +76,7 @@ def update_weights(
     """Eqs. D.37 to D.39."""
     relevance = (relevance_shape(design) / posterior.relevance_rate)[design.relevance.index]
     precision = design.weights.pool(statistics.gram * statistics.moments)
-    precision.reshape(len(precision), -1)[:, :: len(posterior.labels) + 1] += relevance
+    np.einsum("tii->ti", precision)[:] += relevance
     drive = design.weights.pool(agreements(design, posterior, statistics, noise))
     active = posterior.active
     covariance = inverses(with_unit_diagonal(precision, active))[0] * active[:, None]
