@@ -39,13 +39,14 @@ def test_long_options_take_both_spellings():
 
 def test_a_terminal_gets_bars(monkeypatch):
     reader, writer = pty.openpty()
-    with os.fdopen(writer, "w") as terminal:
+    with os.fdopen(reader, encoding="utf-8") as screen, os.fdopen(writer, "w") as terminal:
         monkeypatch.setenv("TERM", "xterm")
         monkeypatch.setattr(sys, "stderr", terminal)
         with showing_progress(0, quiet=False) as progress:
             progress("Reading [fa]", 3, 12)
-        shown = os.read(reader, 2**16).decode()
-    os.close(reader)
+        # A terminal passes its output on in pieces, so one read may come too early for the rest.
+        print("\nThe end", file=terminal, flush=True)
+        shown = "".join(iter(screen.readline, "The end\n"))
     assert "Reading [fa]" in shown
     assert "━" in shown
 
