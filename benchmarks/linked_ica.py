@@ -4,9 +4,11 @@ The unit is a pass: H·Y and X·Yᵀ over all modalities, in float32 with 25 com
 Run it on idle cores.
 """
 
+import multiprocessing
 import time
 import warnings
-from functools import partial
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
 
 import numba
 import numpy as np
@@ -52,6 +54,12 @@ def steady_iteration_seconds(groups, **options):
     return np.median(np.diff(stamps)[-35:])
 
 
+def steady_passes(groups, **options):
+    """By turns, since a machine's speed drifts."""
+    turns = (steady_iteration_seconds(groups, **options) / pass_seconds(groups) for _ in range(5))
+    return np.median(list(turns))
+
+
 def agreement(long, quick):
     """The worst |r| of a course and of a map, over the components of the long run."""
     pairs = match_components(long.subject_courses_.T, quick.subject_courses_.T)
@@ -65,25 +73,49 @@ def agreement(long, quick):
     return np.abs(pairs.correlation).min(), recovery(signal(long), signal(quick)).min()
 
 
+def machine_code(function, *shapes):
+    """A cached function does not keep its assembly, so it is compiled again."""
+    loop = numba.jit(**{**function.targetoptions, "nopython": True})(function.py_func)
+    loop(*(np.zeros(shape, dtype=np.float32) for shape in shapes))
+    return loop.inspect_asm(loop.signatures[0])
+
+
+def masked_moves():
+    return machine_code(kernel.sweep_maps, (1, 64), (1, 64), (1, 1), (1, 3, 4)).count("vmaskmov")
+
+
 def vector_exponentials():
     """Packed roundings in the machine code of the exponentials' loop; none if it is scalar."""
-    # A cached function does not keep its assembly, so compile the loop again.
-    options = {**kernel._exponentiate.targetoptions, "nopython": True}
-    loop = numba.jit(**options)(kernel._exponentiate.py_func)
-    loop(*np.zeros((4, 64), dtype=np.float32))
-    code = loop.inspect_asm(loop.signatures[0])
+    code = machine_code(kernel._exponentiate, 64, 64, 64, 64)
     return sum(map(code.count, ("roundps", "rndscaleps", "frintm\tv", "frintm.4s")))
 
 
 def whole_fit_seconds():
-    groups = study_simulation().groups
-    return timed(partial(fit, groups, min(2, available_threads())))[1]
+    return fit_seconds(min(2, available_threads()))
 
 
-def speed_up(groups):
-    """By turns, since a machine's speed drifts."""
-    pairs = [[timed(partial(fit, groups, count))[1] for count in (1, 2)] for _ in range(15)]
-    return np.median([one / two for one, two in pairs])
+@cache
+def study():
+    return study_simulation().groups
+
+
+def fit_seconds(n_threads):
+    return timed(partial(fit, study(), n_threads))[1]
+
+
+def speed_ups():
+    """Of two threads, and of two processes with a fit each, which wait for nothing but the machine.
+
+    By turns, since a machine's speed drifts.
+    """
+    turns = []
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as other:
+        other.submit(fit_seconds, 1).result()
+        for _ in range(15):
+            one, two = fit_seconds(1), fit_seconds(2)
+            beside = other.submit(fit_seconds, 1)
+            turns.append([one / two, one / fit_seconds(1) + one / beside.result()])
+    return np.median(turns, axis=0)
 
 
 def main():
@@ -104,12 +136,15 @@ def main():
     board.add("components kept", quick.n_components_, at_least=N_SOURCES, at_most=N_SOURCES)
     worst = recovery(truth.courses.T, quick.subject_courses_.T).min()
     board.add("worst |r| with a true course", worst, at_least=0.99)
-    board.add("a steady iteration", steady_iteration_seconds(groups) / unit, "passes", at_most=1.5)
-    subject = steady_iteration_seconds(groups, noise="subject")
-    board.add("a steady iteration with subject noise", subject / unit, "passes")
+    board.add("a steady iteration", steady_passes(groups), "passes", at_most=1.5)
+    subject = steady_passes(groups, noise="subject")
+    board.add("a steady iteration with subject noise", subject, "passes")
+    board.add("masked moves in the sweep", masked_moves(), at_most=0)
     board.add("vector instructions in the exponential", vector_exponentials(), at_least=1)
     if available_threads() > 1:
-        board.add("two threads against one", speed_up(groups), "times", at_least=1.7)
+        threads, processes = speed_ups()
+        board.add("two threads against one", threads, "times", at_least=1.7)
+        board.add("  what this machine's two cores give to two separate fits", processes, "times")
 
     courses, maps = agreement(fit(groups, available_threads(), tol=0, max_iter=LONG_RUN), quick)
     board.add(f"worst |r| of a course with a run of {LONG_RUN} iterations", courses, at_least=0.999)

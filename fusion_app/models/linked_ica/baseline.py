@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fusion_app.compute.arrays import Array, Mask
+from fusion_app.compute.unlocked import long_product
 
 ALL = slice(None)
 RANK_TOLERANCE = 1e-10
@@ -114,7 +115,7 @@ class Baseline:
 
     def fitted(self, values: Array, rows: slice | list[int] = ALL) -> Array:
         """(modalities, subjects, k), for values of that shape or without its first axis."""
-        coefficients = self.weights[rows] @ values
+        coefficients = long_product(self.weights[rows], values)
         if self.columns.shape[1] == 1:
             return np.asarray(coefficients)  # It broadcasts.
         return np.asarray(self.columns @ coefficients)

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from fusion_app.compute.arrays import Array
 from fusion_app.models.linked_ica.design import Design
@@ -12,6 +11,7 @@ from fusion_app.models.linked_ica.posterior import Posterior, noise_precision
 from fusion_app.models.linked_ica.slices import Slicer
 from fusion_app.models.linked_ica.spectrum import Covariances, eigen, krylov_iteration
 from fusion_app.stats.components import remove_span
+from fusion_app.stats.variables import orthonormal_basis
 
 LEVELS = (0.04, 0.002)
 """Of a false component over all modalities: for the first eigenvalue, and for the first two."""
@@ -71,7 +71,7 @@ def new_courses(covariances: Covariances, design: Design, posterior: Posterior) 
     """(subjects, k) courses that stand clear of the noise in some modality's residual."""
     roots = np.sqrt(noise_precision(design, posterior))[:, :, None]
     known = np.hstack([design.regressors.columns, posterior.courses])
-    explained = design.slicer.each(lambda root: scipy.linalg.orth(root * known), roots)
+    explained = design.slicer.each(lambda root: orthonormal_basis(root * known), roots)
     levels = np.array(LEVELS) / max(len(roots), MIN_SHARES)
     whiteness = design.dof_per_voxel * (1 - covariances.padding.max(axis=1))
 

@@ -9,6 +9,7 @@ import scipy
 
 from fusion_app.compute.arrays import Array
 from fusion_app.compute.kernels import compiled
+from fusion_app.compute.unlocked import triangular_inverses
 from fusion_app.models.linked_ica.slices import ONE_THREAD, Slicer
 
 MIN_CROWD, CROWD_FOR_A_MODALITY = 8, 2
@@ -73,12 +74,12 @@ class CourseCovariance:
         pooled = [np.bincount(self.slots, row, count)[:count] for row in weights]
         total = (np.array(pooled) @ _flat(self.matrices)).reshape(len(weights), size, size)
         for rows, basis, variances in self._crowds:
-            total += (basis * (weights[:, rows] @ variances)[:, None]) @ basis.T
+            total += (basis * np.dot(weights[:, rows], variances)[:, None]) @ basis.T
         return np.asarray(total)
 
     def traces(self, matrices: Array) -> Array:
         """The (k, subjects) traces of k symmetric matrices times each one's covariance."""
-        traces = self._by_person(_flat(self.matrices) @ _flat(matrices).T).T
+        traces = self._by_person(np.dot(_flat(self.matrices), _flat(matrices).T)).T
         for rows, basis, variances in self._crowds:
             traces[:, rows] = np.sum(matrices @ basis * basis, axis=1) @ variances.T
         return traces
@@ -188,11 +189,9 @@ def log_determinants(matrices: Array) -> Array:
 
 def inverses(matrices: Array) -> tuple[Array, Array]:
     """And the log determinants, of positive definite matrices."""
-    roots = np.ascontiguousarray(np.linalg.cholesky(matrices))
-    logs = _doubled_logs(roots)
-    for root in roots if roots.size else ():
-        scipy.linalg.lapack.dtrtri(root.T, overwrite_c=True)
-    return roots.mT @ roots, logs
+    roots = np.linalg.cholesky(matrices)
+    inverted = triangular_inverses(roots)
+    return inverted.mT @ inverted, _doubled_logs(roots)
 
 
 def exact_courses(
@@ -257,7 +256,7 @@ class _Crowd:
             self.basis = scipy.linalg.eigh(departure, self._precision, check_finite=False)[1]
         else:
             root = np.linalg.cholesky(recent.T @ self._precision @ recent)
-            self.basis = recent @ scipy.linalg.lapack.dtrtri(root.T)[0]
+            self.basis = recent @ triangular_inverses(root[None])[0].T
         # On real data a modality has no part in most components, and those rows are zero.
         self._parts = np.divmod(np.flatnonzero(diagonals(information)), information.shape[1])
         rows = information[self._parts]

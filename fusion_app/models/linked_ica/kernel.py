@@ -51,7 +51,8 @@ def _weigh(estimate: Array, gaussians: Array, odds: Array, peak: Array, total: A
         for n in range(len(estimate)):
             error = estimate[n] - mean
             row[n] = offset - curvature * error * error
-            peak[n] = max(peak[n], row[n])
+            # Adding this zero keeps LLVM from a masked store, which is very slow on AMD's Zen 3.
+            peak[n] = max(peak[n], row[n]) + total[n]
 
 
 @inlined

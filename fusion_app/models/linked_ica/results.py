@@ -29,6 +29,8 @@ class _Piece(NamedTuple):
     z_maps: Array
     baseline: Array
     scale: Array
+    squares: Array
+    cubes: Array
 
 
 def _finish_block(block: VoxelBlock, plans: Mapping[Members, Plan]) -> _Piece:
@@ -41,7 +43,8 @@ def _finish_block(block: VoxelBlock, plans: Mapping[Members, Plan]) -> _Piece:
     sweep_maps(estimates, maps, plan.coupling, plan.gaussians)
     baseline = block.baseline + block.scale[:, None] * coefficients
     scores = _z_scores(block, plan, maps, estimates)
-    return _Piece(block.members, block.columns, maps, scores, baseline, block.scale)
+    sums = np.dot(maps, maps.T), np.vecdot(maps**2, maps)
+    return _Piece(block.members, block.columns, maps, scores, baseline, block.scale, *sums)
 
 
 def _z_scores(block: VoxelBlock, plan: Plan, maps: Array, estimates: Array) -> Array:
@@ -87,12 +90,12 @@ class _Images:
         columns, sets = piece.columns, self._design.stored_maps.index[list(piece.members)]
         for index, first in zip(*np.unique(sets, return_index=True), strict=True):
             used = plan.slots.used_by(first)
-            rows, maps = self._rank[plan.slots.components[used]], piece.maps[used]
-            _put(self.maps[index], rows, columns, maps)
+            rows = self._rank[plan.slots.components[used]]
+            _put(self.maps[index], rows, columns, piece.maps[used])
             _put(self.z_maps[index], rows, columns, piece.z_maps[used])
             sharing = np.array(piece.members)[sets == index]
-            self.squares[np.ix_(sharing, rows, rows)] += maps @ maps.T
-            self.cubes[np.ix_(sharing, rows)] += np.vecdot(maps**2, maps)
+            self.squares[np.ix_(sharing, rows, rows)] += piece.squares[used][:, used]
+            self.cubes[np.ix_(sharing, rows)] += piece.cubes[used]
         for t, baseline, scale in zip(piece.members, piece.baseline, piece.scale, strict=True):
             self.means[t][columns], self.scales[t][columns] = baseline[0], scale
             self.slopes[t][:, columns] = baseline[1:]

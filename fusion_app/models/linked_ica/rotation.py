@@ -3,10 +3,10 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import entr
 
 from fusion_app.compute.arrays import Array
 from fusion_app.compute.blocks import BlockRunner, Sums
+from fusion_app.compute.kernels import compiled
 from fusion_app.models.linked_ica.spectrum import eigen
 
 MAX_STEPS = 60
@@ -20,7 +20,7 @@ ENTROPY_SAMPLES, N_BINS, MIN_ENTROPY_GAIN = 2000, 32, 0.05
 def _score_moments(samples: Array, unmixing: Array) -> Sums[None]:
     sources = unmixing @ samples
     squashed = np.tanh(sources)
-    return {None: [squashed @ sources.T, np.vecdot(squashed, squashed)]}
+    return {None: [np.dot(squashed, sources.T), np.vecdot(squashed, squashed)]}
 
 
 def independent_rotation(
@@ -55,12 +55,17 @@ def independent_rotation(
     return np.linalg.inv(_untangled(rotation @ whitening, sample))
 
 
+@compiled
 def _entropies(sources: Array) -> Array:
     """Of each row of unit variance, up to a constant, from a histogram."""
-    bins = np.clip(sources * (N_BINS / 8) + N_BINS / 2, 0, N_BINS - 1).astype(np.int32)
-    bins += N_BINS * np.arange(len(sources), dtype=np.int32)[:, None]
-    counts = np.bincount(bins.ravel(), minlength=N_BINS * len(sources)).reshape(-1, N_BINS)
-    return np.asarray(entr(counts / sources.shape[1]).sum(axis=1))
+    entropies, counts = np.zeros(len(sources)), np.empty(N_BINS)
+    for i in range(len(sources)):
+        counts[:] = 0
+        for value in sources[i]:
+            counts[min(max(int(value * (N_BINS / 8) + N_BINS / 2), 0), N_BINS - 1)] += 1
+        for count in counts:
+            entropies[i] -= count * np.log(max(count, 1) / sources.shape[1]) / sources.shape[1]
+    return entropies
 
 
 def _untangled(unmixing: Array, sample: Array) -> Array:

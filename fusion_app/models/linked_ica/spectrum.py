@@ -4,10 +4,10 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from fusion_app.compute.arrays import Array, Mask
 from fusion_app.compute.blocks import BlockRunner, ByPart, Sums
+from fusion_app.compute.unlocked import leading_eigenpairs, orthonormalised
 from fusion_app.models.linked_ica.blocks import VoxelBlock
 from fusion_app.models.linked_ica.design import Design
 from fusion_app.models.linked_ica.slices import ONE_THREAD, Slicer
@@ -39,8 +39,7 @@ def eigen(matrix: Array, count: int | None = None) -> Spectrum:
     if count is None or len(matrix) < 4 * count:
         values, vectors = np.linalg.eigh(matrix)
     else:
-        wanted = (len(matrix) - count, len(matrix) - 1)
-        values, vectors = scipy.linalg.eigh(matrix, subset_by_index=wanted, check_finite=False)
+        values, vectors = leading_eigenpairs(matrix, count)
     return Spectrum(np.maximum(values[::-1], 0), vectors[:, ::-1])
 
 
@@ -207,8 +206,9 @@ def krylov_iteration(
 
 def _fresh_basis(vectors: Array, known: Array | None = None) -> Array:
     """Orthonormal, and clear of the `known` columns."""
-    known = vectors[:, :0] if known is None else known
-    return np.linalg.qr(np.hstack([known, vectors]))[0][:, known.shape[1] :]
+    if known is None:
+        return orthonormalised(vectors)
+    return orthonormalised(np.hstack([known, vectors]), known.shape[1])
 
 
 def _within(basis: Array, product: Array) -> Spectrum:
@@ -232,7 +232,7 @@ def signal_rank(values: Array, total: float, dimensions: int, dof: float, limit:
 
 def centred(vectors: Array, rows: Mask) -> Array:
     """Zero the other rows, and demean these."""
-    result = vectors - (rows / np.count_nonzero(rows)) @ vectors
+    result = vectors - np.dot(rows / np.count_nonzero(rows), vectors)
     result[~rows] = 0
     return np.asarray(result)
 

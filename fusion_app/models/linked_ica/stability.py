@@ -11,6 +11,7 @@ from scipy.optimize import linear_sum_assignment
 from fusion_app.compute.arrays import Array
 from fusion_app.compute.disk import fetched
 from fusion_app.compute.resources import Resources
+from fusion_app.compute.threads import one_blas_thread
 from fusion_app.models.linked_ica.consensus import lots
 from fusion_app.models.linked_ica.design import scan_patterns
 from fusion_app.models.linked_ica.estimator import LinkedICA
@@ -105,10 +106,11 @@ def _correlations(solutions: Sequence[Solution]) -> Array:
     """Among the components of all the solutions, with every modality's maps side by side."""
     count = sum(solution.weights.shape[1] for solution in solutions)
     products = np.zeros((count, count))
-    for modality in range(len(solutions[0].groups)):
-        for parts in zip(*(_fingerprints(each, modality) for each in solutions), strict=True):
-            joined = np.concatenate(parts)
-            products += joined @ joined.T
+    with one_blas_thread():  # Its rounding would otherwise depend on the number of threads.
+        for modality in range(len(solutions[0].groups)):
+            for parts in zip(*(_fingerprints(each, modality) for each in solutions), strict=True):
+                joined = np.concatenate(parts)
+                products += joined @ joined.T
     norms = np.sqrt(np.where(products.diagonal() > 0, products.diagonal(), 1))
     return np.asarray(np.clip(products / np.outer(norms, norms), -1, 1))
 

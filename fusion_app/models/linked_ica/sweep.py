@@ -50,7 +50,7 @@ def sweep_block(
     rows = plan.projection @ data
     sums, entropy = sweep_maps(rows[: len(maps)], maps, plan.coupling, plan.gaussians)
     rows[: len(maps)] = maps
-    terms = [data @ rows.T, maps @ maps.T, sums, entropy]
+    terms = [data @ rows.T, np.dot(maps, maps.T), sums, entropy]
     if plan.predictors is not None:  # What the filling adds to each scan's sum of squares.
         terms.append(np.vecdot(data - block.stacked, data + block.stacked))
     return {block.members: terms}

@@ -6,6 +6,7 @@ import numpy as np
 
 from fusion_app.compute.arrays import Array, Mask
 from fusion_app.compute.kernels import compiled
+from fusion_app.compute.unlocked import long_product
 from fusion_app.models.linked_ica.courses import course_posterior, diagonals, inverses
 from fusion_app.models.linked_ica.design import Design
 from fusion_app.models.linked_ica.mixtures import update_mixtures, update_stretch
@@ -65,7 +66,7 @@ def agreements(design: Design, posterior: Posterior, statistics: Statistics, noi
     """Σ λ ⟨H⟩ Y ⟨X⟩ as (modalities, components). Y has lost its baseline, so H need not."""
 
     def sums(rows: slice) -> Array:
-        return np.asarray((noise[rows, None] @ (posterior.courses * statistics.cross[rows]))[:, 0])
+        return long_product(noise[rows, None], posterior.courses * statistics.cross[rows])[:, 0]
 
     return design.by_modalities(sums, len(posterior.labels))
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_limits
 
-from fusion_app.models.linked_ica import LinkedICA, split_half_reproducibility
+from fusion_app.models.linked_ica import LinkedICA, split_half_reproducibility, stability
 from fusion_app.simulate.linked_ica import (
     paper_simulation,
     scanner_simulation,
@@ -60,6 +61,16 @@ def test_a_stored_model_with_confounds_scores_people_and_halves(scanners):
     np.testing.assert_allclose(scored, model.subject_courses_[4:11], atol=0.01)
     halves = split_half_reproducibility(model, truth.groups, confounds=sites, resources=ONE_THREAD)
     assert halves.min() > 0.6
+
+
+def test_blas_threads_change_no_bit_of_the_halves_agreement():
+    groups = study_simulation(n_subjects=60, shapes=[(1, 3001)], n_sources=14).groups
+    model, found = fit(groups, n_components=20), []
+    for n_threads in (1, 2):
+        with threadpool_limits(n_threads):
+            # BLAS shares out a product only from about a real cohort's number of components.
+            found.append(stability._correlations([model._solution] * 15))
+    np.testing.assert_array_equal(*found)
 
 
 def test_confounds_that_cannot_serve_are_refused(scanners):
