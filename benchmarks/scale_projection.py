@@ -3,19 +3,25 @@
 import time
 import warnings
 from collections import defaultdict
+from functools import partial
 
 import numpy as np
 
-from benchmarks.harness import Scoreboard, in_fresh_process
+from benchmarks.harness import Scoreboard, cpu_seconds, in_fresh_process
 from fusion_app.compute import blocks
 from fusion_app.compute.resources import Resources
 from fusion_app.models.linked_ica import LinkedICA, fitting, reduction
 from fusion_app.models.linked_ica.blocks import Slab, VoxelBlock
 from fusion_app.models.linked_ica.courses import count_matrices
 from fusion_app.models.linked_ica.footprint import Footprint
+from fusion_app.stats.associations import association_tests
+from fusion_app.stats.omnibus import omnibus_tests
+from fusion_app.stats.resampling import DRAWS_AT_ONCE, Resampler
+from fusion_app.stats.variables import Variable
 
 N_SUBJECTS, N_MODALITIES, N_VOXELS, N_COMPONENTS = 40_000, 47, 100_000, 100
 WORKER_THREADS, COMMAND_THREADS, LINK_BYTES_PER_SECOND = 256, 16, 1e9
+N_VARIABLES, N_SITES, N_PERMUTATIONS = 5, 20, 9999
 WIDE, TALL = (3000, 1, 20_000), (4000, N_MODALITIES, 200)
 # The two halves together count as one more of each. The iterations are about ABIDE's.
 COUNTS = {"all but the iterations": 2, "a reduced iteration": 900, "a whole iteration": 30}
@@ -68,6 +74,33 @@ def quiet_parts(*shape):
         return parts(*shape)
 
 
+def testing():
+    """CPU seconds of one variable's two tests, on the command's threads and on one.
+
+    The cohort has its full size here, and only the permutations are fewer.
+    """
+    rng, squares, spent = np.random.default_rng(0), Resampler.threaded_squares, []
+    courses, age = rng.normal(size=(N_SUBJECTS, N_COMPONENTS)), rng.normal(size=N_SUBJECTS)
+    codes = rng.integers(N_SITES, size=N_SUBJECTS).astype(float)
+    site = Variable("site", codes, tuple(map(str, range(N_SITES))))
+
+    def timed_squares(*call):
+        found, seconds = cpu_seconds(partial(squares, *call))
+        spent.append(seconds)
+        return found
+
+    def seconds(count):
+        spent.clear()
+        began = time.process_time()
+        for test in (association_tests, omnibus_tests):
+            test(courses, [Variable("age", age)], blocks=site, n_permutations=count)
+        return np.array([sum(spent), time.process_time() - began - sum(spent)])
+
+    Resampler.threaded_squares = timed_squares
+    one, more = seconds(1), seconds(3 * DRAWS_AT_ONCE)
+    return one + (more - one) * (N_PERMUTATIONS - 1) / (3 * DRAWS_AT_ONCE - 1)
+
+
 def main():
     board = Scoreboard(f"A projection: {N_SUBJECTS:,} × {N_MODALITIES} × {N_VOXELS:,} values")
     wide, tall = (in_fresh_process(quiet_parts, *shape)[0] for shape in (WIDE, TALL))
@@ -83,6 +116,11 @@ def main():
         board.add(f"{name}: traffic", traffic, "s")
         total += count * (workers + threaded / COMMAND_THREADS + serial + traffic)
     board.add("all the fits", total / 60, "min")
+    threaded, serial = N_VARIABLES * in_fresh_process(testing)[0]
+    board.add(
+        f"testing {N_VARIABLES} variables: the command's threads", threaded / COMMAND_THREADS, "s"
+    )
+    board.add(f"testing {N_VARIABLES} variables: one thread of the command", serial, "s")
     matrices = count_matrices([N_SUBJECTS], N_MODALITIES)
     sets = [(1, N_VOXELS)] * N_MODALITIES
     needs = Footprint(N_SUBJECTS, sets, N_COMPONENTS, matrices, maps_on_disk=True)

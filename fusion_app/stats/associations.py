@@ -71,6 +71,7 @@ def association_tests(
     n_permutations: int = 9999,
     random_state: int | np.random.Generator = 0,
     progress: Progress = no_progress,
+    n_threads: int = 1,
 ) -> pd.DataFrame:
     """Test each component against each variable, two-sided, by permutation.
 
@@ -89,6 +90,8 @@ def association_tests(
         Sites. Each gets its own mean, and participants are permuted only within it.
     families : Variable, optional
         Families of one size trade places whole, and their members are shuffled within them.
+    n_threads : int
+        They share the permutations, and change no result.
 
     Returns
     -------
@@ -99,6 +102,7 @@ def association_tests(
         A row that cannot be tested has NaN, and its reason in `note`.
     """
     check_integer("n_permutations", n_permutations)
+    check_integer("n_threads", n_threads)
     if np.ndim(courses) == 2 and (np.shape(courses)[1] == 0 or not variables):
         return pd.DataFrame(columns=list(COLUMNS)).astype(COLUMNS)
     courses = as_matrix("courses", courses).astype(np.float64)
@@ -123,7 +127,7 @@ def association_tests(
                 progress,
                 "Testing associations",
             )
-            for part in resample([test.resampler for test in tests], design, *draws):
+            for part in resample([test.resampler for test in tests], design, *draws, n_threads):
                 pairs = zip(tests, part, strict=True)
                 yield np.array([test.widened(squares.studentised()) for test, squares in pairs])
 

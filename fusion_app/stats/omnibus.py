@@ -28,6 +28,7 @@ def omnibus_tests(
     n_permutations: int = 9999,
     random_state: int | np.random.Generator = 0,
     progress: Progress = no_progress,
+    n_threads: int = 1,
 ) -> pd.DataFrame:
     """Test whether each variable explains any of the scores' total variance.
 
@@ -44,6 +45,7 @@ def omnibus_tests(
         confounds leave, and `p_fwe` is corrected over the variables.
     """
     check_integer("n_permutations", n_permutations)
+    check_integer("n_threads", n_threads)
     if np.ndim(scores) == 2 and (np.shape(scores)[1] == 0 or not variables):
         return pd.DataFrame(columns=list(COLUMNS)).astype(COLUMNS)
     scores = as_matrix("scores", scores).astype(np.float64)
@@ -69,7 +71,7 @@ def omnibus_tests(
         draws = (n_permutations, np.random.default_rng(random_state), progress, "Omnibus tests")
         parts = [
             [own.effect @ w / (own.robust @ w) for own, w in zip(part, weights, strict=True)]
-            for part in resample(list(resamplers.values()), design, *draws)
+            for part in resample(list(resamplers.values()), design, *draws, n_threads)
         ]
         table.loc[list(resamplers), ["p", "p_fwe"]] = _p_values(np.hstack(parts))
     return table.astype(COLUMNS)

@@ -5,18 +5,22 @@ brought to a common spread before they are permuted, and take on the spread of w
 the null data have the skew and the unequal variances of the real ones.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fusion_app.compute.arrays import Array
+from fusion_app.compute.threads import map_in_order
+from fusion_app.compute.unlocked import long_product
 from fusion_app.stats.association_design import ChangeModel, LinearModel, StudyDesign
 from fusion_app.stats.permutation import Shuffler, sign_flips
 from fusion_app.stats.progress import Progress
 from fusion_app.stats.variables import orthonormal_basis
 
 DRAWS_AT_ONCE, VALUES_AT_ONCE = 250, 2**17
+VALUES_FOR_A_THREAD = 2**21
 TIE_TOLERANCE = 1e-4
 """Statistics this close count as tied, so that rounding cannot make a p-value smaller."""
 MIN_FOR_A_SPREAD, MIN_FOR_A_TREND = 5, 15
@@ -60,6 +64,7 @@ class Resampler:
         self.df_robust = float(np.sqrt(model.df_residual / np.sum(weights**2)))
         self._basis = basis.astype(np.float32)
         self._standard = self._standardised(data, free).astype(np.float32)
+        self._batch = max(1, VALUES_AT_ONCE // self._standard.size)
         evenly = np.full(len(data), 1 / model.df_residual)
         # Someone alone in a level leaves no residual, so the others' variance stands in for theirs.
         robust = weights * free + weights[free == 0].sum() * evenly
@@ -85,10 +90,20 @@ class Resampler:
         with `signs`.
         """
         data = np.take(self._standard, permutations, axis=0)
-        means = (self._averaging * signs[:, None].astype(np.float32)) @ self._standard
+        means = long_product(self._averaging * signs[:, None].astype(np.float32), self._standard)
         data += means if len(self._averaging) == 1 else np.take(means, self.model.blocks, axis=1)
         data *= self._spread
         return np.asarray(data)
+
+    def threaded_squares(self, permutations: Array, signs: Array, n_threads: int) -> Squares:
+        """The same `squares` to the bit, since each thread takes whole batches."""
+        least = max(len(signs) / n_threads, VALUES_FOR_A_THREAD / self._standard.size)
+        size = self._batch * math.ceil(least / self._batch)
+        shares = [slice(start, start + size) for start in range(0, len(signs), size)]
+        parts = map_in_order(
+            lambda own: self.squares(permutations[own], signs[own]), shares, len(shares)
+        )
+        return Squares(*map(np.concatenate, zip(*parts, strict=True)))
 
     def observed(self) -> Squares:
         rows = np.arange(len(self._standard))[None]
@@ -96,15 +111,15 @@ class Resampler:
 
     def squares(self, permutations: Array, signs: Array) -> Squares:
         """For (draws, rows) permutations, and as many random signs."""
-        step, df_effect = max(1, VALUES_AT_ONCE // self._standard.size), self.model.df_effect
+        step, df_effect = self._batch, self.model.df_effect
         result = np.empty((len(permutations), 4, self._standard.shape[1]))
         for start in range(0, len(permutations), step):
             own = slice(start, start + step)
             data = self._drawn(permutations[own], signs[own])
-            scores = self._basis.T @ data
+            scores = long_product(self._basis.T, data)
             data -= self._basis @ scores
             result[own, 0] = np.mean(scores[:, :df_effect] ** 2, axis=1)
-            result[own, 1:3] = self._weights @ np.square(data, out=data)
+            result[own, 1:3] = long_product(self._weights, np.square(data, out=data))
             result[own, 3] = scores[:, 0]
         robust, residual = np.maximum(result[:, 1:3], NEGLIGIBLE).swapaxes(0, 1)
         return Squares(result[:, 0], robust, residual, result[:, 3])
@@ -194,12 +209,14 @@ def resample(
     rng: np.random.Generator,
     progress: Progress,
     stage: str,
+    n_threads: int = 1,
 ) -> Iterator[list[Squares]]:
     """Each resampler's squares, some draws at a time and the observed ones first."""
     yield [each.observed() for each in resamplers]
     done = 0
     for part in draws([each.model for each in resamplers], design, n_permutations, rng):
-        yield [each.squares(*own) for each, own in zip(resamplers, part, strict=True)]
+        pairs = zip(resamplers, part, strict=True)
+        yield [each.threaded_squares(*own, n_threads) for each, own in pairs]
         done += len(part[0][0])
         progress(stage, done, n_permutations)
 

@@ -1,3 +1,4 @@
+import threading
 from itertools import permutations
 
 import numpy as np
@@ -6,8 +7,9 @@ import statsmodels.api as sm
 from scipy import stats
 from threadpoolctl import threadpool_info, threadpool_limits
 
+from fusion_app.stats import resampling
 from fusion_app.stats.associations import association_tests, check_design
-from fusion_app.stats.checks import InvalidDataError
+from fusion_app.stats.checks import InvalidDataError, InvalidOptionError
 from fusion_app.stats.omnibus import omnibus_tests
 from fusion_app.stats.variables import Variable
 
@@ -285,3 +287,33 @@ def test_permutations_keep_to_one_blas_thread(rng, test):
     with threadpool_limits(2):
         test(courses, variables, n_permutations=9, progress=progress)
     assert seen == {1}
+
+
+@pytest.mark.parametrize("test", [association_tests, omnibus_tests])
+@pytest.mark.parametrize("n_people", [N, 600])
+def test_threads_share_the_permutations_and_change_no_bit(rng, monkeypatch, test, n_people):
+    courses = rng.exponential(size=(n_people, 7))
+    variables = [
+        Variable("score", with_gaps(rng.normal(size=n_people), rng, 5)),
+        groups("group", np.arange(n_people) % 3),
+    ]
+    keys = {"blocks": groups("site", rng.integers(4, size=n_people)), "n_permutations": 252}
+    monkeypatch.setattr(resampling, "VALUES_AT_ONCE", 20_000)
+    alone = test(courses, variables, **keys)
+    squares, threads = resampling.Resampler.squares, set()
+
+    def recorded(*given):
+        threads.add(threading.current_thread())
+        return squares(*given)
+
+    monkeypatch.setattr(resampling, "VALUES_FOR_A_THREAD", 1)
+    monkeypatch.setattr(resampling.Resampler, "squares", recorded)
+    assert test(courses, variables, n_threads=3, **keys).equals(alone)
+    assert len(threads) > 1
+
+
+@pytest.mark.parametrize("test", [association_tests, omnibus_tests])
+@pytest.mark.parametrize("count", [0, -1])
+def test_a_count_of_threads_must_be_positive(rng, test, count):
+    with pytest.raises(InvalidOptionError, match="n_threads"):
+        test(rng.normal(size=(N, 3)), [Variable("x", rng.normal(size=N))], n_threads=count)

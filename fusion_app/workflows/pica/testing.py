@@ -72,6 +72,7 @@ def _table(run: Run, people: People, of_runs: Array, count: int | None = None) -
             families=people.families,
             n_permutations=count or people.wanted.n_permutations,
             progress=run.progress,
+            n_threads=run.resources.n_threads,
         )
 
 
