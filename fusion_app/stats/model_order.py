@@ -124,13 +124,17 @@ def _log_occam_factors(spectrum: Array, n_samples: float) -> Array:
     gaps = spectrum[:, None] - spectrum
     pairs = np.triu(np.log(scale * gaps**2 * np.outer(inverse, inverse) + prior), 1)
     logs = _before(pairs.sum(axis=0)) + np.arange(rank) * np.log(scale)
-    shares = (gaps / spectrum[0]).astype(np.float32)
+    # The rest has up to rank³ / 6 terms, so ties are taken once, and in single precision.
+    levels, level_of, counts = np.unique(spectrum, return_inverse=True, return_counts=True)
+    shares = ((spectrum - levels[:, None]) / spectrum[0]).astype(np.float32)
+    slopes = (scale * spectrum[0] * (1 / noise[:, None] - inverse)).astype(np.float32)
+    priors, left = prior.ravel().astype(np.float32), counts.astype(np.float32)
     for order in range(1, rank):
-        # In place and in single precision, since this has rank³ / 6 terms over all orders.
-        slopes = scale * (1 / noise[order] - inverse[:order, None]) * spectrum[0]
-        terms = shares[:order, order:] * slopes.astype(np.float32)
-        terms += prior[:order].astype(np.float32)
-        logs[order] += np.log(terms, out=terms).sum(axis=1).sum(dtype=np.float64)
+        left[level_of[order - 1]] -= 1
+        below = slice(level_of[order] + 1)
+        terms = shares[below, :order] * slopes[order, :order]
+        terms += priors[:order]
+        logs[order] += (left[below] @ np.log(terms, out=terms)).sum(dtype=np.float64)
     return np.asarray(factors - logs / 2)
 
 

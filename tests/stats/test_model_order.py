@@ -39,6 +39,13 @@ def test_laplace_evidence_agrees_with_scikit_learn_on_distinct_eigenvalues():
     np.testing.assert_allclose(np.diff(ours), np.diff(theirs), atol=0.01)
 
 
+def test_tied_eigenvalues_score_as_those_that_are_a_hair_apart():
+    tied = np.repeat([9.0, 4, 1.2, 1, 0.9], [1, 3, 10, 1, 25])
+    apart = tied * np.linspace(1 + 1e-11, 1, len(tied))
+    one, other = (estimate_order(x, 5000, adjust=False).criteria["laplace"] for x in (tied, apart))
+    np.testing.assert_allclose(one, other, atol=1e-3)
+
+
 def test_units_order_and_removed_dimensions_do_not_matter():
     eigenvalues = spectrum(30, 500, 4)
     plain = estimate_order(eigenvalues, 500)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fusion_app.compute.arrays import Array
-from fusion_app.models.group_ica.runs import voxel_blocks
+from fusion_app.models.group_ica.products import readable, voxel_variances
 from fusion_app.stats.checks import InvalidDataError
 from fusion_app.stats.run_noise import FEWEST_IN_BAND, RunNoise, survey_noise
 from fusion_app.stats.time_axis import TimeAxis
@@ -25,11 +25,7 @@ def voxel_energy(runs: Sequence[Array]) -> tuple[Array, Array]:
     n_voxels = runs[0].shape[1]
     pooled, n_varying = np.zeros(n_voxels), np.zeros(n_voxels, dtype=int)
     for index, run in enumerate(runs):
-        variance = np.zeros(n_voxels)
-        for voxels in voxel_blocks(n_voxels):
-            block = run[:, voxels].astype(np.float64)
-            block -= block[0].copy()  # A constant becomes exactly zero.
-            variance[voxels] = np.einsum("ij,ij->j", block, block) / len(run) - block.mean(0) ** 2
+        variance = voxel_variances(readable(run))
         if not variance.any():
             raise InvalidDataError(f"runs[{index}] does not change over time. Leave it out.")
         units[index] = np.sqrt(np.median(variance[variance > 0]))

@@ -13,12 +13,10 @@ import numpy as np
 
 from fusion_app.compute.arrays import Array
 from fusion_app.compute.kernels import compiled
+from fusion_app.models.group_ica.factors import sweep_voxels
 from fusion_app.models.group_ica.runs import WIDE_BLOCK_VOXELS, voxel_blocks
 
 LOG_TWO_PI = float(np.log(2 * np.pi))
-MAX_SWEEPS = 50
-# The squared change, in units of the noise, below which a source's factor is left alone.
-SWEEP_TOLERANCE = 1e-6
 
 
 class Mixtures(NamedTuple):
@@ -138,57 +136,6 @@ def exact_posterior(
 
 
 @compiled
-def _sweep_voxels(
-    precision: Array,
-    mixtures: tuple[Array, Array, Array],
-    pull: Array,
-    offsets: Array,
-    cavities: Array,
-    responsibilities: Array,
-) -> float:
-    """Update each voxel's factors in turn until they settle, and sum their log normalisers.
-
-    A source's cavity is its estimate once the other sources' offsets are accounted for.
-    """
-    log_heights, means, inverse_spreads = mixtures
-    size, n_classes = means.shape
-    peaks, totals, terms = np.empty(size), np.empty(size), np.empty(n_classes)
-    variances = 1 / np.diag(precision)
-    log_normaliser = 0.0
-    for voxel in range(len(pull)):
-        for sweep in range(MAX_SWEEPS):
-            settled = True
-            for source in range(size):
-                cavity = offsets[voxel, source] + pull[voxel, source] * variances[source]
-                change = (cavity - cavities[voxel, source]) ** 2
-                if sweep > 0 and change < SWEEP_TOLERANCE * variances[source]:
-                    continue
-                settled = False
-                peak, total, slope = -1e300, 0.0, 0.0
-                for j in range(n_classes):
-                    distance = (cavity - means[source, j]) ** 2 * inverse_spreads[source, j]
-                    terms[j] = log_heights[source, j] - distance / 2
-                    peak = max(peak, terms[j])
-                for j in range(n_classes):
-                    gap = terms[j] - peak
-                    terms[j] = 1.0 if gap == 0 else np.exp(gap) if gap > -30 else 0.0
-                    total += terms[j]
-                for j in range(n_classes):
-                    share = terms[j] / total
-                    responsibilities[voxel, source, j] = share
-                    slope += share * (cavity - means[source, j]) * inverse_spreads[source, j]
-                step = cavity - slope * variances[source] - offsets[voxel, source]
-                offsets[voxel, source] += step
-                for other in range(size):
-                    pull[voxel, other] -= precision[source, other] * step
-                cavities[voxel, source], peaks[source], totals[source] = cavity, peak, total
-            if settled:
-                break
-        log_normaliser += peaks.sum() + np.log(totals.prod())
-    return log_normaliser
-
-
-@compiled
 def _class_statistics(
     cavities: Array, responsibilities: Array, means: Array, inverse_spreads: Array
 ) -> tuple[Array, Array, Array]:
@@ -228,7 +175,7 @@ def factorised_posterior(
     pull, cavities = (estimates - offsets) @ precision, np.zeros(estimates.shape)
     responsibilities = np.empty((n_voxels, *mixtures.means.shape))
     means = np.ascontiguousarray(mixtures.means)
-    log_density = _sweep_voxels(
+    log_density = sweep_voxels(
         precision, (log_heights, means, inverse_spreads), pull, offsets, cavities, responsibilities
     )
     mean_gradient, excess_gradient, curvatures = _class_statistics(

@@ -6,10 +6,12 @@ BLAS would need a converted copy of each block, which takes as long as the produ
 import numpy as np
 
 from fusion_app.compute.arrays import Array
-from fusion_app.compute.kernels import compiled
+from fusion_app.compute.kernels import compiled, inlined
 
-# Four rows of so many voxels stay in the first cache, and each reading serves two courses or maps.
-_ROWS, _VOXELS = 4, 320
+# Rows are read in stretches this long, so that the processor fetches them ahead of their use.
+STRETCH = 2048
+# So many rows by two courses or maps fill the registers.
+_ROWS = 5
 
 
 def readable(run: Array) -> Array:
@@ -19,63 +21,78 @@ def readable(run: Array) -> Array:
     return view
 
 
-@compiled
-def _load(run: Array, time: int, start: int, rows: Array) -> int:
-    """Convert a block into `rows`, with zeros after the run's end. Gives its width."""
-    width = min(_VOXELS, run.shape[1] - start)
-    for row in range(_ROWS):
-        if time + row < len(run):
-            source, target = run[time + row, start : start + width], rows[row]
-            for voxel in range(width):
-                target[voxel] = source[voxel]
-        else:
-            rows[row] = 0.0
-    return int(width)
+@inlined
+def _rows(run: Array, time: int, start: int, stop: int) -> tuple[Array, ...]:
+    """The next `_ROWS` rows. The last is repeated beyond the run's end."""
+    end = len(run) - 1
+    return (
+        run[time, start:stop],
+        run[min(time + 1, end), start:stop],
+        run[min(time + 2, end), start:stop],
+        run[min(time + 3, end), start:stop],
+        run[min(time + 4, end), start:stop],
+    )
 
 
 @compiled
 def add_scores(run: Array, readers: Array, scores: Array) -> None:
     """Add `readers @ run` to the (k, voxels) `scores`."""
-    rows, spare = np.empty((_ROWS, _VOXELS)), np.zeros(_VOXELS)
-    padded = np.zeros((len(readers) + 1, len(run) + _ROWS))
+    padded, spare = np.zeros((len(readers) + 1, len(run) + _ROWS)), np.zeros(STRETCH)
     for k in range(len(readers)):
         for time in range(len(run)):
             padded[k, time] = readers[k, time]
-    a, b, c, d = rows[0], rows[1], rows[2], rows[3]
-    for start in range(0, run.shape[1], _VOXELS):
+    for start in range(0, run.shape[1], STRETCH):
+        stop = min(start + STRETCH, run.shape[1])
         for time in range(0, len(run), _ROWS):
-            width = _load(run, time, start, rows)
+            a, b, c, d, e = _rows(run, time, start, stop)
             for k in range(0, len(readers), 2):
-                p, q, r, s = padded[k, time : time + _ROWS]
-                t, u, v, w = padded[k + 1, time : time + _ROWS]
-                first = scores[k, start : start + width]
-                second = scores[k + 1, start : start + width] if k + 1 < len(readers) else spare
-                for at in range(width):
-                    e, f, g, h = a[at], b[at], c[at], d[at]
-                    first[at] += p * e + q * f + r * g + s * h
-                    second[at] += t * e + u * f + v * g + w * h
+                p0, p1, p2, p3, p4 = padded[k, time : time + _ROWS]
+                q0, q1, q2, q3, q4 = padded[k + 1, time : time + _ROWS]
+                first = scores[k, start:stop]
+                second = scores[k + 1, start:stop] if k + 1 < len(readers) else spare
+                for at in range(stop - start):
+                    x0, x1, x2, x3, x4 = a[at], b[at], c[at], d[at], e[at]
+                    first[at] += p0 * x0 + p1 * x1 + p2 * x2 + p3 * x3 + p4 * x4
+                    second[at] += q0 * x0 + q1 * x1 + q2 * x2 + q3 * x3 + q4 * x4
 
 
 @compiled
 def cross_product(run: Array, maps: Array) -> Array:
     """`run @ maps.T`, for (k, voxels) `maps`."""
-    rows, product = np.empty((_ROWS, _VOXELS)), np.zeros((len(run) + _ROWS, len(maps) + 1))
-    a, b, c, d = rows[0], rows[1], rows[2], rows[3]
-    for start in range(0, run.shape[1], _VOXELS):
+    product = np.zeros((len(run) + _ROWS, len(maps) + 1))
+    for start in range(0, run.shape[1], STRETCH):
+        stop = min(start + STRETCH, run.shape[1])
         for time in range(0, len(run), _ROWS):
-            width = _load(run, time, start, rows)
+            a, b, c, d, e = _rows(run, time, start, stop)
             for k in range(0, len(maps), 2):
-                first = maps[k, start : start + width]
-                second = maps[min(k + 1, len(maps) - 1), start : start + width]
-                p = q = r = s = t = u = v = w = 0.0
-                for at in range(width):
+                first, second = maps[k, start:stop], maps[min(k + 1, len(maps) - 1), start:stop]
+                p0 = p1 = p2 = p3 = p4 = q0 = q1 = q2 = q3 = q4 = 0.0
+                for at in range(stop - start):
                     x, y = first[at], second[at]
-                    p, q, r, s = p + x * a[at], q + x * b[at], r + x * c[at], s + x * d[at]
-                    t, u, v, w = t + y * a[at], u + y * b[at], v + y * c[at], w + y * d[at]
-                for row, (one, other) in enumerate(((p, t), (q, u), (r, v), (s, w))):
+                    p0, p1, p2 = p0 + x * a[at], p1 + x * b[at], p2 + x * c[at]
+                    p3, p4 = p3 + x * d[at], p4 + x * e[at]
+                    q0, q1, q2 = q0 + y * a[at], q1 + y * b[at], q2 + y * c[at]
+                    q3, q4 = q3 + y * d[at], q4 + y * e[at]
+                sums = ((p0, q0), (p1, q1), (p2, q2), (p3, q3), (p4, q4))
+                for row, (one, other) in enumerate(sums):
                     product[time + row, k] += one
                     product[time + row, k + 1] += other
     return product[: len(run), : len(maps)].copy()
+
+
+@compiled
+def voxel_variances(run: Array) -> Array:
+    """Over time. Deviations are from the first row, so that a constant gets exactly zero."""
+    sums, squares, origin = np.zeros(run.shape[1]), np.zeros(run.shape[1]), run[0]
+    for time in range(1, len(run)):
+        row = run[time]
+        for voxel in range(len(row)):
+            deviation = np.float64(row[voxel]) - np.float64(origin[voxel])
+            sums[voxel] += deviation
+            squares[voxel] += deviation * deviation
+    for voxel in range(len(sums)):
+        squares[voxel] = squares[voxel] / len(run) - (sums[voxel] / len(run)) ** 2
+    return squares
 
 
 @compiled

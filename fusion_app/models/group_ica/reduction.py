@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fusion_app.compute.arrays import Array
+from fusion_app.compute.records import WithExtras
 from fusion_app.models.group_ica import noise
 from fusion_app.models.group_ica.order import distinct_networks
 from fusion_app.models.group_ica.runs import WhitenedRuns, split_runs, temporal_gram
@@ -21,7 +22,18 @@ MAX_DIMENSIONS = 2000
 FEWEST_VOXELS = 3
 
 
-class Reduction(NamedTuple):
+class _Reduction(NamedTuple):
+    runs: WhitenedRuns
+    energies: Array
+    noise_variances: Array
+    scores: Array
+    order: OrderEstimate | None
+    dof_per_voxel: float
+    spectrum_dof: float
+    spectra: list[Array]
+
+
+class Reduction(WithExtras, _Reduction):
     """Whitened runs and their leading principal components.
 
     Attributes
@@ -43,14 +55,6 @@ class Reduction(NamedTuple):
         For each run.
     """
 
-    runs: WhitenedRuns
-    energies: Array
-    noise_variances: Array
-    scores: Array
-    order: OrderEstimate | None
-    dof_per_voxel: float
-    spectrum_dof: float
-    spectra: list[Array]
     estimated_order: int = 0
     low_passed: tuple[bool, ...] = ()
 
@@ -131,17 +135,8 @@ def _two_stages(
         capped = {name: min(count, networks.shape[1]) for name, count in order.orders.items()}
         order = order._replace(orders=capped)
     energies = np.array([values.sum() * runs.n_voxels for values in eigenvalues])
-    found = Reduction(
-        runs,
-        energies,
-        variances,
-        networks,
-        order,
-        dof,
-        spectrum_dof,
-        eigenvalues,
-        networks.shape[1],
-    )
+    found = Reduction(runs, energies, variances, networks, order, dof, spectrum_dof, eigenvalues)
+    found.estimated_order = networks.shape[1]
     if not asked:
         return found
     # The networks come before stronger components that are only their variation between people.
@@ -155,9 +150,8 @@ def _in_common_colour(own: Reduction, grams: Sequence[Array]) -> Reduction:
     energies = np.array([np.trace(runs.whiten_gram(*pair)) for pair in enumerate(grams)])
     variances = own.noise_variances * energies / own.energies
     filtered = tuple(noise.spectrum is not None for noise in own.runs.noises)
-    return own._replace(
-        runs=runs, energies=energies, noise_variances=variances, low_passed=filtered
-    )
+    common = own._replace(runs=runs, energies=energies, noise_variances=variances)
+    return common.having(low_passed=filtered)
 
 
 def _orthonormal(by_run: Sequence[Array], units: Array) -> list[Array]:

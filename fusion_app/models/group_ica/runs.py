@@ -9,7 +9,13 @@ import numpy as np
 
 from fusion_app.compute.arrays import Array
 from fusion_app.compute.threads import blas_for_gram
-from fusion_app.models.group_ica.products import add_scores, centred_block, cross_product, readable
+from fusion_app.models.group_ica.products import (
+    STRETCH,
+    add_scores,
+    centred_block,
+    cross_product,
+    readable,
+)
 from fusion_app.stats.components import remove_span
 from fusion_app.stats.run_noise import RunNoise
 from fusion_app.stats.time_axis import TimeAxis, complement
@@ -104,7 +110,7 @@ class WhitenedRuns:
         """(k, time) rows that give, from a raw run, its whitened scores on `directions`."""
         rows = remove_span(self.unseen[index], directions).T @ self._filters[index]
         rows = rows[:, self.noises[index].axis.ticks]
-        return np.asarray(rows - rows.mean(axis=1, keepdims=True))
+        return np.ascontiguousarray(rows - rows.mean(axis=1, keepdims=True))
 
     def project(self, directions: Sequence[Array]) -> Array:
         """Σ Yᵢᵀ Dᵢ, (used voxels, k), for (time, k) directions Dᵢ in each whitened run Yᵢ."""
@@ -115,7 +121,7 @@ class WhitenedRuns:
         """The same, of runs that keep their mean over voxels."""
         scores = np.zeros((directions[0].shape[1], len(self.weights)))
         for index, (run, of_run) in enumerate(zip(self.raw, directions, strict=True)):
-            add_scores(readable(run), np.ascontiguousarray(self._readers(index, of_run)), scores)
+            add_scores(readable(run), self._readers(index, of_run), scores)
         return np.ascontiguousarray((scores * self.weights).T[self.weights > 0])
 
     def cross_products(self, maps: Array) -> list[Array]:
@@ -133,12 +139,15 @@ class WhitenedRuns:
     def joint_gram(self, directions: Sequence[Array]) -> Array:
         """The Gram matrix, over voxels, of all the runs' scores on their own directions."""
         readers = [self._readers(index, of_run) for index, of_run in enumerate(directions)]
-        size = sum(len(rows) for rows in readers)
+        lengths = [len(rows) for rows in readers]
+        size = sum(lengths)
         gram, total = np.zeros((size, size)), np.zeros(size)
-        pairs = list(zip(readers, self.raw, strict=True))
         with blas_for_gram(size):
-            for voxels in voxel_blocks(len(self.weights)):
-                scores = np.vstack([own @ run[:, voxels].astype(np.float64) for own, run in pairs])
+            for voxels in voxel_blocks(len(self.weights), STRETCH):
+                scores = np.zeros((size, len(self.weights[voxels])))
+                parts = split_runs(scores, lengths)
+                for run, own, part in zip(self.raw, readers, parts, strict=True):
+                    add_scores(readable(run[:, voxels]), own, part)
                 scores *= self.weights[voxels]
                 gram += scores @ scores.T
                 total += scores.sum(axis=1)

@@ -111,6 +111,17 @@ def test_factorised_posterior_is_a_close_lower_bound(noise, correlation, gap, er
     assert np.abs(np.subtract(*shares)).mean() < 3 * error
 
 
+def test_a_voxels_factors_do_not_depend_on_the_voxels_swept_beside_it():
+    estimates, *prior = draw(6, 0.5, 0.7, n_voxels=150)
+    estimates[::7] *= 50  # So far out that the other classes' odds are zero.
+    together = factorised_posterior(estimates, *prior)
+    alone = [factorised_posterior(row[None], *prior) for row in estimates]
+    assert together.log_density == pytest.approx(sum(own.log_density for own in alone), rel=1e-12)
+    for name in ("pull", "offsets", "responsibilities"):
+        stacked = np.concatenate([getattr(own, name) for own in alone])
+        np.testing.assert_allclose(getattr(together, name), stacked, atol=1e-10)
+
+
 def test_both_e_steps_unmix_correlated_courses():
     rng = np.random.default_rng(0)
     maps = rng.laplace(size=(4, 2000))
