@@ -22,6 +22,7 @@ NAMES = {
         "compute.remote_blocks": "BLOCKS_IN_FLIGHT=PARCELS_IN_FLIGHT",
         "compute.stores": "SHARE_OF_MEMORY",
         "models.linked_ica.placing": "spread",
+        "released.constants": "RESULTS_AT_ONCE",
     },
     "files": {"code_pages": "NOT_UTF8 OTHER_ALPHABET"},
     "inputs.bold.companions": {"released.inputs": "MASK_NAMES CONFOUNDS_NAMES"},
@@ -34,14 +35,19 @@ NAMES = {
         "inputs.maps.regions": "TOTALS",
     },
     "models.group_ica.noise": {
+        "released.constants": "REMOVED_TOLERANCE AUTOCORRELATIONS",
         "released.noise": "removed_directions rough_autocorrelation estimate_autocorrelation",
         "stats.run_noise": "ROUGH_AUTOCORRELATIONS",
     },
+    "models.group_ica.posterior": {"models.group_ica.factors": "MAX_SWEEPS SWEEP_TOLERANCE"},
     "models.linked_ica.blocks": {
         "models.linked_ica.loading": "GROSS_SPREAD SPREAD_COLUMNS",
         "released.linked_ica": "ordinary_scans survey_columns load_block",
     },
-    "models.linked_ica.normalise": {"released.linked_ica": "recentre"},
+    "models.linked_ica.normalise": {
+        "models.linked_ica.normalise": "ROUNDS=MIN_ROUNDS",
+        "released.linked_ica": "recentre",
+    },
     "models.linked_ica.posterior": {
         "models.linked_ica.courses": "diagonals",
         "models.linked_ica.mixtures": "MEAN_PRIOR_VARIANCE PRECISION_PRIOR PROPORTION_PRIOR",
@@ -68,6 +74,12 @@ NAMES = {
         "released.noise": "temporal_basis",
         "stats.model_order": "count_unattenuated",
     },
+    "outputs.pica": {"released.constants": "LEANS"},
+    "platforms.boutiques": {"released.constants": "CREATED"},
+    "reports.bold": {"released.constants": "LEGEND_ROOM"},
+    "reports.linked_ica.charts": {"released.constants": "SIDE_SIZE SIDE_MARGINS"},
+    "reports.linked_ica.group": {"released.constants": "MAX_MAPS MAX_VARIABLE_CHARTS"},
+    "reports.mglm.figures": {"released.constants": "SERIES_MARGINS"},
     "stats.associations": {
         "stats.resampling": "TIE_TOLERANCE DRAWS_AT_ONCE GATHERED_AT_ONCE=VALUES_AT_ONCE"
     },
@@ -81,6 +93,7 @@ NAMES = {
         "workflows.group_ica.group": "METHOD",
         "workflows.group_ica.planning": "USUAL_COMPONENTS ARRAYS_WHILE_FITTING",
     },
+    "workflows.linked_ica.budget": {"released.constants": "WRITING_BYTES_PER_VALUE FEW_COMPONENTS"},
 }
 _PACKAGE = "fusion_app."
 

@@ -5,7 +5,7 @@ from importlib import import_module
 
 import numpy as np
 import pytest
-from fusion_app.outputs.linked_ica_model import load_fusion
+from fusion_app.outputs.linked_ica_model import load_fusion, store_fusion
 from scipy.signal import lfilter
 
 from fusion_app.compute.blocks import BlockRunner
@@ -20,7 +20,7 @@ from fusion_app.inputs.maps.survey import Survey
 from fusion_app.models.group_ica import noise
 from fusion_app.models.group_ica.results import Components
 from fusion_app.models.group_ica.runs import WhitenedRuns
-from fusion_app.models.linked_ica import blocks
+from fusion_app.models.linked_ica import LinkedICA, blocks
 from fusion_app.models.linked_ica.inputs import as_modalities
 from fusion_app.models.mglm.design import Design, make_design
 from fusion_app.models.mglm.voxelwise import draw_rotations, fit_voxelwise
@@ -29,7 +29,9 @@ from fusion_app.models.pica.run import Run, standardise, temporal_basis
 from fusion_app.notices import Notices
 from fusion_app.reports.bold import time_course_chart
 from fusion_app.spec.loading import parse_spec
+from fusion_app.stats.confounds import remove_confounds
 from fusion_app.stats.progress import no_progress
+from fusion_app.stats.variables import Variable
 from fusion_app.workflows import bold_jobs
 from fusion_app.workflows.bold import select_runs
 from fusion_app.workflows.linked_ica import gathering
@@ -180,3 +182,43 @@ def test_confounds_that_are_still_in_the_data_are_not_reported_as_removed(study,
     _, fusion = fused(study, monkeypatch, remove_confounds=["age"])
     with pytest.raises(AttributeError, match="still in the data"):
         _ = fusion.inputs.n_removed
+
+
+def test_inputs_made_by_hand_keep_the_confounds_that_were_removed(study, monkeypatch):
+    run, fusion = fused(study, monkeypatch)
+    group, made = import_module("fusion_app.workflows.linked_ica.group"), fusion.inputs
+    site = Variable("site", np.arange(len(made.cohort.labels)) % 3.0, ("a", "b", "c"))
+    removals = {own.name: remove_confounds(own.values, [site]) for own in made.modalities}
+    inputs = type(made)(made.spec, made.cohort, made.groups, made.dof, made.variables, removals)
+    assert (inputs.n_removed, inputs.dof_per_voxel) == ([2, 2], made.dof_per_voxel)
+
+    model = group.fit(run, inputs, LinkedICA(3))
+    direct = LinkedICA(3).fit(inputs.arrays, inputs.dof_per_voxel, n_removed=2)
+    np.testing.assert_array_equal(model.free_energy_, direct.free_energy_)
+    store_fusion(path := study.root / "model.npz", replace(fusion, inputs=inputs, model=model))
+    stored = load_fusion(path).modalities["fa"].removal
+    np.testing.assert_array_equal(stored.coefficients, removals["fa"].coefficients)
+
+
+def test_a_noise_model_is_made_from_its_reflections(cleaned):
+    run = standardise("data", cleaned[0], None)
+    fitted = fit_noise_model(run, 1, True, 1.0, no_progress)
+    rest = fitted.order, fitted.dof_per_voxel, fitted.n_samples
+    by_hand = type(fitted)(fitted.axes, fitted.gains, fitted.reflections, *rest)
+    np.testing.assert_array_equal(by_hand.whiten(run), fitted.whiten(run))
+    np.testing.assert_array_equal(by_hand.reflections, fitted.reflections)
+    assert replace(fitted, reflections=np.array([0.2])).reflections.tolist() == [0.2]
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "length"),
+    [
+        ("models.avica.prepare", "Prepared", 4),
+        ("models.group_ica.reduction", "Reduction", 8),
+        ("reports.pica.sections", "Section", 10),
+        ("workflows.mglm.fitting", "Stacked", 4),
+    ],
+)
+def test_a_named_tuple_keeps_its_length(module, name, length):
+    kind = getattr(import_module(f"fusion_app.{module}"), name)
+    assert [*kind(*range(length))] == [*range(length)]

@@ -1,5 +1,8 @@
 """Linked ICA's inner steps, called as the first release took them. That release passes too."""
 
+from copy import deepcopy
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -119,3 +122,53 @@ def test_a_block_is_recentred_without_losing_its_scans(study, stepped):
     np.testing.assert_allclose(block.data[0].sum(axis=0), 0, atol=1e-3)
     restored = block.mean[0] + block.scale[0] * (block.data[0, 3:] - 2)
     np.testing.assert_allclose(restored, study[1][1, 3:], atol=1e-4)
+
+
+def rebuilt(record, names, *, by_name):
+    values = {name: getattr(record, name) for name in names.split()}
+    return type(record)(**values) if by_name else type(record)(*values.values())
+
+
+@pytest.mark.parametrize("by_name", [False, True])
+def test_a_design_and_blocks_made_by_hand_sweep_alike(stepped, by_name):
+    voxels, design, posterior, _ = stepped
+    names = "members columns data mean scale labels maps trial"
+    blocks = deepcopy(voxels.blocks.map(lambda own: rebuilt(own, names, by_name=by_name)))
+    names = "present dof_per_voxel n_voxels n_removed maps mixtures weights noise relevance"
+    by_hand = rebuilt(design, f"{names} subject_noise", by_name=by_name)
+    theirs = sweep(replace(voxels, blocks=BlockRunner(blocks)), by_hand, posterior, True)
+    ours = sweep(voxels, design, posterior, True)
+    np.testing.assert_array_equal(theirs.cross, ours.cross)
+    assert free_energy(by_hand, posterior, theirs) == free_energy(design, posterior, ours)
+    np.testing.assert_array_equal(replace(blocks[0], mean=blocks[1].mean).mean, blocks[1].mean)
+
+
+@pytest.mark.parametrize("by_name", [False, True])
+def test_a_solution_made_by_hand_scores_alike(study, by_name):
+    names = """groups map_sets dof_per_voxel voxel_means voxel_scales maps z_maps weights centres
+        information subject_courses subject_courses_std contributions variance_explained noise_std
+        residual_std free_energy n_components_trace start_free_energies max_components change"""
+    with machinery(None) as opened:
+        solution = fit_model(opened, study[2], DOF, SETTINGS, no_progress)
+        by_hand = rebuilt(solution, names, by_name=by_name)
+        ours, theirs = (score(opened.runner, own, study[2], None) for own in (solution, by_hand))
+    np.testing.assert_array_equal(theirs.courses, ours.courses)
+
+
+def test_a_record_refuses_arguments_of_neither_form(stepped):
+    block = stepped[0].blocks.map(lambda own: own)[0]
+    given = block.members, block.columns, block.data, block.mean, block.scale
+    for arguments, named in ((given[:3], {}), (given, {"data": 0}), (given, {"colour": 0})):
+        with pytest.raises(TypeError):
+            type(block)(*arguments, **named)
+
+
+def test_a_plan_weighs_each_scan_by_its_precision(stepped):
+    _, design, posterior, _ = stepped
+    design = replace(design, subject_noise=True)
+    posterior = replace(posterior, noise_rate=np.tile(np.linspace(200.0, 900, 40), (2, 1)))
+    if isinstance(posterior.course_covariance, np.ndarray):  # As in the first release.
+        posterior = replace(posterior, course_covariance=np.zeros((40, 3, 3)))
+    expected = centring_weights(noise_precision(design, posterior))
+    centring = make_plans(design, posterior, [(0, 1)])[0, 1].centring
+    np.testing.assert_allclose(centring, expected, rtol=1e-6)

@@ -43,8 +43,9 @@ def test_released_names_of_results_and_reports_still_import():
         assert set(names) <= set(dir(import_module(module))), module
 
 
-def test_every_kept_name_imports_from_its_released_module():
-    lines = [line.split() for line in (STORED / "names-2.txt").read_text().splitlines()]
+@pytest.mark.parametrize("names", ["names-2.txt", "names-3.txt"])
+def test_every_kept_name_imports_from_its_released_module(names):
+    lines = [line.split() for line in (STORED / names).read_text().splitlines()]
     lost = [
         f"{module}.{name}"
         for module, *names in lines

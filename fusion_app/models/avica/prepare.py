@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fusion_app.compute.arrays import Array
+from fusion_app.compute.records import WithExtras
 from fusion_app.models.avica.duplicates import check_no_common_signal, check_no_copies, fingerprint
 from fusion_app.models.avica.order import count_shared
 from fusion_app.models.avica.reduction import (
@@ -26,13 +27,16 @@ _NARROW_WIDTH = 30
 _NARROW_SAMPLES_PER_FEATURE = 10
 
 
-class Prepared(NamedTuple):
-    """The (samples, views, k) signals, their origin, and what a view added later will need."""
-
+class _Prepared(NamedTuple):
     whitened: Array
     reductions: list[Reduction]
     fingerprints: Array
     response: Array | None
+
+
+class Prepared(WithExtras, _Prepared):
+    """The (samples, views, k) signals, their origin, and what a view added later will need."""
+
     n_shared: int = 0
     copied: Array | None = None
 
@@ -136,4 +140,5 @@ def prepare(
     if response is not None:
         parts = [copied_noise(pca, response, whitened[:, at]) for at, pca in enumerate(pcas)]
         copied = np.stack(parts, axis=1)
-    return Prepared(whitened, reductions, fingerprints, response, n_shared, copied)
+    prepared = Prepared(whitened, reductions, fingerprints, response)
+    return prepared.having(n_shared=n_shared, copied=copied)

@@ -8,6 +8,7 @@ import numpy as np
 
 from fusion_app.compute.arrays import Array, Mask
 from fusion_app.compute.disk import Shelf, Shelvable, release
+from fusion_app.compute.records import also_as_released
 from fusion_app.models.linked_ica.design import Tie
 from fusion_app.models.linked_ica.holes import unpack
 from fusion_app.models.linked_ica.inputs import Modality
@@ -41,7 +42,8 @@ class Slab:
         return all(modality.can_travel for modality in self.modalities)
 
 
-@dataclass
+@also_as_released
+@dataclass(kw_only=True)
 class VoxelBlock(Shelvable):
     """Some voxels of modalities that share their maps, with all that a fit keeps about them.
 

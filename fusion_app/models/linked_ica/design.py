@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from fusion_app.compute.arrays import Array, Mask
+from fusion_app.compute.records import also_as_released
 from fusion_app.models.linked_ica.baseline import Baseline, Regressors
 from fusion_app.models.linked_ica.guides import Guides
 from fusion_app.models.linked_ica.inputs import Modality
@@ -50,7 +51,8 @@ class Tie:
         return np.asarray(pooled.reshape(len(pooled), *values.shape[1:]))
 
 
-@dataclass(frozen=True)
+@also_as_released
+@dataclass(frozen=True, kw_only=True)
 class Design:
     """The fixed facts of a fit.
 

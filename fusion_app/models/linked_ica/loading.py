@@ -155,7 +155,14 @@ def load_block(slab: Slab, ordinary: Mask, regressors: Array) -> VoxelBlock:
         if not modality.whole[modality.present].all():
             holes[index, modality.present] = own.holes
         baseline[index], scale[index] = own.baseline, own.span * own.std.astype(np.float64)
-    return VoxelBlock(slab.members, slab.columns, data, baseline, scale, pack(holes))
+    return VoxelBlock(
+        members=slab.members,
+        columns=slab.columns,
+        data=data,
+        baseline=baseline,
+        scale=scale,
+        holes=pack(holes),
+    )
 
 
 def _regression_weights(columns: Array, usable: Mask) -> Array:

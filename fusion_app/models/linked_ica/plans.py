@@ -101,6 +101,13 @@ class Plan:
     def components(self) -> Array:
         return self.slots.components
 
+    @property
+    def centring(self) -> Array:
+        """Each row's weight in a voxel's mean, as (members, subjects)."""
+        n_members = len(self.noise_variance)
+        terms = self.projection[len(self.labels) :].reshape(n_members, -1, self.projection.shape[1])
+        return np.asarray(terms[:, 0].sum(axis=0).reshape(n_members, -1))
+
 
 class Plans(NamedTuple):
     """A `Plan` for each kind of block, with the `Statistics` that were needed to make them."""

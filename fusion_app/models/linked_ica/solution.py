@@ -7,6 +7,7 @@ import numpy as np
 
 from fusion_app.compute.arrays import Array
 from fusion_app.compute.disk import bands, fetched, shelf_beside, zeros_on
+from fusion_app.compute.records import also_as_released
 from fusion_app.models.linked_ica.courses import precisions
 from fusion_app.models.linked_ica.uncertainty import without_doubt
 from fusion_app.stats.checks import InvalidDataError
@@ -23,7 +24,8 @@ def mixed(loadings: Array, maps: Array) -> Array:
     return product
 
 
-@dataclass(frozen=True)
+@also_as_released
+@dataclass(frozen=True, kw_only=True)
 class Solution:
     """The names are those of the stored format.
 

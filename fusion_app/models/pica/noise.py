@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from fusion_app.compute.arrays import Array
+from fusion_app.compute.records import also_as_released
 from fusion_app.compute.threads import blas_for_gram, one_blas_thread
 from fusion_app.models.pica.run import Run
 from fusion_app.stats.model_order import OrderEstimate, count_unattenuated, estimate_order
@@ -46,7 +47,8 @@ class Axes(NamedTuple):
         )
 
 
-@dataclass(frozen=True)
+@also_as_released
+@dataclass(frozen=True, kw_only=True)
 class NoiseModel:
     """What makes a run's noise white in time, and equal in every voxel.
 
@@ -206,7 +208,14 @@ def fit_noise_model(
             stacklevel=4,
         )
     axes = cycle.axes.first(cycle.n_usable)
-    noise = NoiseModel(axes, cycle.gains, cycle.used, order, cycle.dof_per_voxel, cycle.n_samples)
+    noise = NoiseModel(
+        axes=axes,
+        gains=cycle.gains,
+        temporal=cycle.used,
+        order=order,
+        dof_per_voxel=cycle.dof_per_voxel,
+        n_samples=cycle.n_samples,
+    )
     return noise if normalise else in_own_units(run, noise)
 
 

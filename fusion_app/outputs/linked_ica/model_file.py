@@ -7,6 +7,7 @@ from typing import NamedTuple
 from pydantic import TypeAdapter
 
 from fusion_app.compute.arrays import Array
+from fusion_app.compute.records import WithExtras
 from fusion_app.errors import BadDataError, UsageError
 from fusion_app.inputs.maps.holes import HoleFiller
 from fusion_app.inputs.spaces import MaskedSpace, space_from_arrays
@@ -18,7 +19,7 @@ from fusion_app.stats.prediction.predictor import Predictor
 
 
 class StoredModality(NamedTuple):
-    """Only format 1 has a `removal` here: its confounds were regressed out before the fit."""
+    """It has a `removal` if its confounds were regressed out before the fit, as in format 1."""
 
     masked: MaskedSpace
     filler: HoleFiller
@@ -38,11 +39,8 @@ class _StoredFit(NamedTuple):
     modalities: Mapping[str, StoredModality]
 
 
-class StoredFusion(_StoredFit):
-    """`spec.options` and `estimator_arrays` are what `LinkedICA.from_arrays` takes.
-
-    Programs unpack it into three, so the rest are attributes only, as in `os.stat_result`.
-    """
+class StoredFusion(WithExtras, _StoredFit):
+    """`spec.options` and `estimator_arrays` are what `LinkedICA.from_arrays` takes."""
 
     confounds: ConfoundRemoval | None = None
     predictors: Sequence[StoredPredictor] = ()
@@ -57,6 +55,8 @@ def store_fusion(path: Path, fusion: Fusion) -> None:
             **nested("space", modality.masked.space.to_arrays()),
             **nested("filler", modality.filler.to_arrays()),
         }
+        if removal := inputs.removed.get(modality.name):
+            own |= nested("removal", removal.to_arrays())
         arrays |= nested(f"modalities/{modality.name}", own)
     if inputs.removal:
         arrays |= nested("confounds", inputs.removal.to_arrays())

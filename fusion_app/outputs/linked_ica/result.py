@@ -10,6 +10,7 @@ import numpy as np
 from fusion_app.anatomy import Anatomy, Atlas, Spot
 from fusion_app.compute.arrays import Array, Mask
 from fusion_app.compute.disk import fetched
+from fusion_app.compute.records import also_as_released
 from fusion_app.inputs.maps.assembly import GroupData, ModalityData
 from fusion_app.inputs.maps.cohort import Cohort
 from fusion_app.inputs.spaces import VolumeSpace
@@ -40,9 +41,13 @@ class Peak(NamedTuple):
     value: float
 
 
-@dataclass(frozen=True)
+@also_as_released
+@dataclass(frozen=True, kw_only=True)
 class FusionInputs:
-    """What goes into the fit. `removal` is the design of the confounds that it integrates out."""
+    """What goes into the fit. `removal` is the design of the confounds that it integrates out.
+
+    `removed` holds, by modality, any that a program regressed out beforehand. The app removes none.
+    """
 
     spec: LinkedIcaSpec
     cohort: Cohort
@@ -52,6 +57,7 @@ class FusionInputs:
     removal: ConfoundRemoval | None
     group_weights: Array
     study: Study | None = None
+    removed: Mapping[str, ConfoundRemoval] = field(default_factory=dict)
 
     @property
     def modalities(self) -> list[ModalityData]:
@@ -74,17 +80,17 @@ class FusionInputs:
         return self.removal.columns(removed, np.ones(len(self.cohort.labels), dtype=bool))
 
     @property
-    def removals(self) -> dict[str, ConfoundRemoval]:
-        """None are made. Where some are wanted, an empty answer would leave confounds in a fit."""
+    def removals(self) -> Mapping[str, ConfoundRemoval]:
+        """Where a `removal` is still to come, an empty answer would leave confounds in a fit."""
         if self.removal:
             raise AttributeError(
                 "The confounds are still in the data. Give `confounds` to LinkedICA.fit."
             )
-        return {}
+        return self.removed
 
     @property
     def n_removed(self) -> list[int]:
-        return [len(self.removals)] * len(self.modalities)
+        return [self.removals[own.name].rank if self.removals else 0 for own in self.modalities]
 
     @property
     def guides(self) -> Array | None:

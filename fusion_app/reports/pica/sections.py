@@ -9,6 +9,7 @@ from markupsafe import Markup
 
 from fusion_app.anatomy import Anatomy
 from fusion_app.compute.arrays import Array
+from fusion_app.compute.records import WithExtras
 from fusion_app.inputs.bold import BoldRun
 from fusion_app.inputs.spaces import MaskedSpace, VolumeSpace
 from fusion_app.outputs.pica import Decomposition
@@ -65,9 +66,7 @@ class Card(NamedTuple):
     histogram: Plot
 
 
-class Section(NamedTuple):
-    """`record` is `Decomposition.record`, and `shown_run` is the run whose courses are drawn."""
-
+class _Section(NamedTuple):
     label: str
     element: tuple[str, str]
     record: dict[str, object]
@@ -78,6 +77,11 @@ class Section(NamedTuple):
     eigenspectrum: Markup
     criteria: Markup
     cards: list[Card]
+
+
+class Section(WithExtras, _Section):
+    """`record` is `Decomposition.record`, and `shown_run` is the run whose courses are drawn."""
+
     is_low_passed: bool = False
     features: Features | None = None
     heat: Heat | None = None
@@ -105,9 +109,10 @@ def section_of(
         eigenspectrum_chart(model),
         criteria_chart(model),
         cards,
-        bool(np.any(model.low_passed_)),
-        result.features,
-        task_heat(result.names, result.correlations),
+    ).having(
+        is_low_passed=bool(np.any(model.low_passed_)),
+        features=result.features,
+        heat=task_heat(result.names, result.correlations),
     )
 
 

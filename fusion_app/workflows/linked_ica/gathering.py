@@ -132,7 +132,16 @@ def gather(run: Run, planned: Plan, storage: Storage) -> FusionInputs:
     per_voxel = [own.per_voxel for own in dof]
     weights = group_weights(groups, per_voxel, reader, equal=spec.weighting == "equal")
     study = plan_study(run, spec, cohort, variables, planned.estimator.random_state)
-    return FusionInputs(spec, cohort, groups, dof, variables, removal, weights, study)
+    return FusionInputs(
+        spec=spec,
+        cohort=cohort,
+        groups=groups,
+        dof=dof,
+        variables=variables,
+        removal=removal,
+        group_weights=weights,
+        study=study,
+    )
 
 
 def assembler(run: Run, storage: Storage) -> Assembler:

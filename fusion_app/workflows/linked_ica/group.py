@@ -57,6 +57,7 @@ def fit(run: Run, inputs: FusionInputs, estimator: "LinkedICA") -> "LinkedICA":
             confounds=inputs.confounds,
             guides=inputs.guides,
             families=inputs.families,
+            n_removed=inputs.n_removed if inputs.removed else 0,
             resources=run.resources,
             progress=run.progress,
         )
@@ -74,6 +75,7 @@ def _stability(run: Run, inputs: FusionInputs, model: "LinkedICA") -> Array:
             confounds=inputs.confounds,
             guides=inputs.guides,
             families=inputs.families,
+            n_removed=inputs.n_removed if inputs.removed else 0,
             resources=run.resources,
             progress=run.progress,
         )
@@ -89,13 +91,12 @@ def _tests(run: Run, inputs: FusionInputs, model: "LinkedICA") -> list["pd.DataF
     keys = association_design(
         inputs.spec, inputs.variables, inputs.study.guides if inputs.study else ()
     )
-    count, progress = inputs.spec.associations.n_permutations, run.progress
+    count, n_threads = inputs.spec.associations.n_permutations, run.resources.n_threads
+    tests = ((association_tests, model.subject_courses_), (omnibus_tests, model.signal_scores_))
     with run.fitting("associations"):
         return [
-            association_tests(
-                model.subject_courses_, n_permutations=count, progress=progress, **keys
-            ),
-            omnibus_tests(model.signal_scores_, n_permutations=count, progress=progress, **keys),
+            test(values, n_permutations=count, progress=run.progress, n_threads=n_threads, **keys)
+            for test, values in tests
         ]
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fusion_app.compute.arrays import Array, Mask
+from fusion_app.compute.records import WithExtras
 from fusion_app.compute.threads import one_blas_thread
 from fusion_app.errors import BadDataError
 from fusion_app.inputs.bold import load_run
@@ -30,13 +31,16 @@ LAGS = np.arange(-10.0, 11.0)
 NOTABLE_LAG, NOTABLE_GAIN = 3.0, 1.2
 
 
-class Stacked(NamedTuple):
-    """Runs end to end, under the mask that all of them fill."""
-
+class _Stacked(NamedTuple):
     data: Array
     mask: Mask
     mean: Array
     warnings: list[str]
+
+
+class Stacked(WithExtras, _Stacked):
+    """Runs end to end, under the mask that all of them fill."""
+
     has_mean: bool = True
 
 
@@ -56,7 +60,7 @@ def _stacked(job: Job) -> Stacked:
         rows = data[start : start + len(clean.data)]
         clean.data.compress(mask[clean.masked.mask], axis=1, out=rows)
         start += len(rows)
-    return Stacked(data, mask, data.mean(axis=0), warnings, has_mean)
+    return Stacked(data, mask, data.mean(axis=0), warnings).having(has_mean=has_mean)
 
 
 @dataclass
@@ -145,14 +149,14 @@ class Fitter:
         # A fit that was cached without the check for rhythms is made again.
         if (stored := entry.load()) and "rhythm_periods" in under("estimator", stored):
             return stored
-        data, mask, mean, data_warnings, has_mean = self._stacked
+        data, mask, mean, data_warnings = self._stacked
         coords, said = self._space.coordinates(np.flatnonzero(mask)), Notices()
         with self.run.fitting(self.job.label, said):
             model.fit(data, self.design.matrix, coords, contrast, time_axes=self._axes)
         stored = nested("estimator", model.to_arrays()) | {
             "mask": mask,
             "mean": mean,
-            "grand_mean": np.array(mean.mean(dtype=float) if has_mean else np.nan),
+            "grand_mean": np.array(mean.mean(dtype=float) if self._stacked.has_mean else np.nan),
             "data_warnings": np.array(data_warnings, dtype=str),
             "fit_warnings": np.array(said.warnings, dtype=str),
         }
