@@ -3,6 +3,7 @@
 Name parts to run only those: compression reading results workers finding scans.
 """
 
+import gc
 import gzip
 import json
 import os
@@ -219,6 +220,7 @@ def found_and_named(root, n_modalities, key):
         ways = {"query": query, "pattern": f"sub-{{subject}}/anat/*_param-{name}_map.nii.gz"}
         groups.append(Group(name=name, modalities=[{"name": name, key: ways[key]}]))
     cohort, found = cpu_seconds(lambda: find_cohort(groups, dataset, Notices()).applying("model"))
+    found += cpu_seconds(gc.collect)[1]  # Finding puts this off.
     paths = [scan.file.path for _, source in cohort.sources() for scan in source.scans.values()]
     _, named = cpu_seconds(lambda: [(dataset.uri(path), dataset.shown(path)) for path in paths])
     return 1e3 * found / len(paths), 1e3 * named / len(paths)
@@ -236,12 +238,14 @@ def finding(folder, sizes=(400, 4000), n_modalities=47):
             for t in range(n_modalities):
                 (anat / f"{subject}_space-MNI152NLin6Asym_param-p{t}_map.nii.gz").hardlink_to(own)
         for key in ("query", "pattern"):
-            (found, named), _ = in_fresh_process(found_and_named, folder, n_modalities, key)
+            (found, named), peak = in_fresh_process(found_and_named, folder, n_modalities, key)
             most = 0.2 if size == sizes[-1] else None
             board.add(f"{size:,} participants, by {key}", found, "ms", at_most=most)
             if key in costs:
-                board.add("  against the fewest participants", found / costs[key], "times")
-            costs.setdefault(key, found)
+                board.add("  against the fewest participants", found / costs[key][0], "times")
+                growth = 1024 * (peak - costs[key][1]) / ((size - sizes[0]) * n_modalities)
+                board.add("  peak memory, for each further file", growth, "KiB")
+            costs.setdefault(key, (found, peak))
     board.add("naming it in the outputs", named, "ms")
     return board.missed
 

@@ -3,7 +3,8 @@
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
+from itertools import chain
 from pathlib import Path, PurePath
 from typing import Any
 
@@ -29,6 +30,7 @@ SHORT_NAMES = {long: short for short, long in LONG_NAMES.items()}
 UNKEYED = ("suffix", "extension", "datatype", "scope")
 FROM_FOLDERS = ("subject", "session", "datatype")
 ANY_VALUE = "*"
+PARTS_KEPT = 2**12
 PAIR = re.compile(r"(?:^|_)([a-zA-Z0-9]+)-([^_.]+)")
 
 
@@ -72,15 +74,29 @@ def parse_entities(relative: PurePath) -> dict[str, str]:
 
 def entities_in(relative: str) -> dict[str, str]:
     """The same for a path with slashes, since making a `Path` takes as long as parsing it."""
+    folder, _, name = relative.rpartition("/")
+    # A participant's files begin alike, and a modality's end alike, so each part is read once.
+    first = name.partition("_")[0] if "_" in name.partition(".")[0] else ""
+    rest = name[len(first) :]
     # pybids reads only the keys that it is configured for (not contrast, stat or param), and
     # takes a folder such as "features-old" for res-old. So the name's own pairs decide.
-    pairs = PAIR.findall(relative.rpartition("/")[2])
-    entities = {LONG_NAMES.get(key, key): value for key, value in pairs}
-    path = "/" + (FEAT_RERUN.sub("", relative) if "+" in relative else relative)
-    for name, pattern in _pybids_patterns().items():
-        if name not in entities and (match := pattern.search(path)):
-            entities[name] = match[1]
+    entities = _pairs(first) | _pairs(rest)
+    for part in (_by_pybids(f"/{folder}/"), _by_pybids(f"/{first}"), _by_pybids(f"/{rest}")):
+        for key, value in part.items():
+            entities.setdefault(key, value)
     return entities
+
+
+@lru_cache(PARTS_KEPT)
+def _pairs(text: str) -> dict[str, str]:
+    return {LONG_NAMES.get(key, key): value for key, value in PAIR.findall(text)}
+
+
+@lru_cache(PARTS_KEPT)
+def _by_pybids(text: str) -> dict[str, str]:
+    text = FEAT_RERUN.sub("", text)
+    matches = {name: pattern.search(text) for name, pattern in _pybids_patterns().items()}
+    return {name: match[1] for name, match in matches.items() if match}
 
 
 def normalise_query(query: Mapping[str, Any]) -> dict[str, Any]:
@@ -112,7 +128,7 @@ def value_matches(actual: str | None, wanted: Any) -> bool:
 def entity_values(files: Iterable[BidsFile]) -> dict[str, list[str | None]]:
     """Each entity's distinct values among the files; None where some file lacks it."""
     every = [file.entities for file in files]
-    names = dict.fromkeys(name for entities in every for name in entities)
+    names = dict.fromkeys(chain.from_iterable(every))
     return {
         name: sorted({entities.get(name) for entities in every}, key=lambda value: value or "")
         for name in names

@@ -1,8 +1,8 @@
 """A NIfTI-1 header as bytes. A cohort's are alike, so nibabel need parse and check only one."""
 
 import math
-import stat
 import struct
+from io import FileIO
 from pathlib import Path
 from typing import NamedTuple
 
@@ -47,10 +47,10 @@ def raw_header(path: Path) -> RawHeader | None:
 
 
 def _start_and_length(path: Path) -> tuple[bytes, int]:
-    is_packed = path.name.endswith(".nii.gz")
-    if not (is_packed or path.name.endswith(".nii")) or not stat.S_ISREG(path.stat().st_mode):
+    is_packed = (name := str(path)).endswith(".nii.gz")
+    if not (is_packed or name.endswith(".nii")) or not path.is_file():
         return b"", 0
-    with path.open("rb", buffering=0) as file:
+    with FileIO(name) as file:
         if not is_packed:
             return file.read(HEADER_BYTES), file.seek(0, 2)
         inflater = isal_zlib.decompressobj(GZIP_FORMAT)

@@ -1,13 +1,12 @@
 """The index of files: pybids's BIDSLayout, which answers every query."""
 
-import gc
 import json
 import math
 import os
 import sqlite3
 import threading
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import closing, suppress
 from functools import cache
 from pathlib import Path
 
@@ -15,6 +14,7 @@ from bids import BIDSLayout
 from bids.layout import Query
 
 from fusion_app import PYBIDS_CONFIG
+from fusion_app.compute.resources import without_collecting
 from fusion_app.errors import CannotWriteError
 from fusion_app.files import replacing
 from fusion_app.inputs.entities import ANY_VALUE, BidsFile, entities_in, value_matches
@@ -42,18 +42,6 @@ def _tag(entity: str) -> str:
     return f"{entity}_" if entity in RESERVED else entity
 
 
-@contextmanager
-def _without_collecting() -> Iterator[None]:
-    """Python would search the growing index for cycles over and over, for a quarter of the time."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
-
-
 class Layout:
     """One BIDSLayout over BIDS_DIR and every derivative data set.
 
@@ -72,11 +60,10 @@ class Layout:
         engine = self._layout.connection_manager.engine
         self._database: sqlite3.Connection = engine.raw_connection().driver_connection
         self._database.executescript(
+            "PRAGMA temp_store = MEMORY;"  # A large sort would need room in a temporary folder.
             "CREATE TABLE folders (path TEXT PRIMARY KEY, changed_ns INTEGER);"
             "CREATE INDEX files_by_folder ON files (dirname);"
-            # With these two, a query visits only the files that have its first entity's value.
-            "CREATE INDEX tags_by_value ON tags (entity_name, _value);"
-            "DROP INDEX IF EXISTS ix_files_is_dir;"
+            "DROP INDEX IF EXISTS ix_files_is_dir;"  # SQLite would prefer it to `tags_by_value`.
         )
         self._lock = threading.RLock()
         self._files: dict[str, BidsFile] = {}
@@ -86,10 +73,16 @@ class Layout:
 
     def index(self, folders: Iterable[Folder]) -> None:
         """Replace the index with these folders."""
-        with self._lock, _without_collecting():
-            self._database.executescript("DELETE FROM tags; DELETE FROM files; DELETE FROM folders")
+        with self._lock, without_collecting():
+            self._database.executescript(
+                "DROP INDEX IF EXISTS tags_by_value;"
+                "DELETE FROM tags; DELETE FROM files; DELETE FROM folders"
+            )
             self._files, self._values = {}, {}
             self._add(list(folders))
+            # A query then visits only the files that have its first entity's value. Sorting once
+            # is quicker than keeping the order while the rows come in.
+            self._database.executescript("CREATE INDEX tags_by_value ON tags (entity_name, _value)")
 
     def _add(self, folders: Sequence[Folder]) -> None:
         for folder in folders:
@@ -167,7 +160,7 @@ class Layout:
         """The data files that match a normalised query."""
         # No entity has an underscore, and such a key could be an argument of BIDSLayout.get.
         others = {key: wanted for key, wanted in query.items() if key == "scope" or "_" in key}
-        with self._lock, _without_collecting():
+        with self._lock, without_collecting():
             spelt = {
                 entity: list(dict.fromkeys(self._spellings(entity, wanted)))
                 for entity, wanted in query.items()
@@ -179,7 +172,7 @@ class Layout:
             filters = {_tag(entity): spelt[entity] for entity in rarest_first}
             filters[IN_DATASET] = [Query.REQUIRED]
             found = self._fetch(self._layout.get("filename", invalid_filters="allow", **filters))
-        return [file for file in found if file.matches(others)]
+        return [file for file in found if file.matches(others)] if others else found
 
     def listing(self, folder: Path) -> list[BidsFile]:
         """A folder's files and sidecars. One that the walk did not reach is indexed now."""

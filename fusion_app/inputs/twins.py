@@ -32,7 +32,7 @@ def without_twins(files: Sequence[BidsFile]) -> list[BidsFile]:
                 f"{packed.name} lies beside it with other content, so either could be meant.",
                 'Remove one, or choose with "extension" in the query, or the end of the pattern.',
             )
-    return [file for file in files if file.path not in pairs]
+    return [file for file in files if file.path not in pairs] if pairs else list(files)
 
 
 def refuse_reruns(files: Sequence[BidsFile]) -> None:

@@ -4,7 +4,9 @@ import gc
 import glob
 import gzip
 import os
+import resource
 import struct
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -13,9 +15,12 @@ import pytest
 from fusion_app.errors import BadDataError, FusionError
 from fusion_app.inputs import map_files
 from fusion_app.inputs.dataset import Dataset
+from fusion_app.inputs.entities import entities_in
 from fusion_app.inputs.images import sides_disagree
+from fusion_app.inputs.layout import Layout
 from fusion_app.inputs.map_files import open_maps
 from fusion_app.inputs.patterns import Globber
+from fusion_app.inputs.tree import Folder
 from tests.app import run_app
 from tests.bold import save_text
 from tests.study import AFFINE, spec_of
@@ -155,6 +160,19 @@ def write_names(root, n_modalities):
     return Dataset(root)
 
 
+def test_names_that_share_parts_keep_their_own_entities():
+    entities_in("sub-01/ses-a/anat/sub-01_param-fa_map.nii.gz").clear()
+    ending = {"param": "fa", "suffix": "map", "extension": ".nii.gz"}
+    for path, own in {
+        "sub-01/ses-a/anat/sub-02_": {"subject": "02", "session": "a", "datatype": "anat"},
+        "sub-03/ses-b+.feat/sub-01_": {"subject": "01", "session": "b"},
+        "sub-04/": {"subject": "04"},
+    }.items():
+        assert entities_in(path + "param-fa_map.nii.gz") == own | ending
+    dotted = {"suffix": "lh", "extension": ".area_fsaverage.mgh"}
+    assert entities_in("lh.area_fsaverage.mgh") == dotted
+
+
 def test_patterns_list_each_folder_once(tmp_path, monkeypatch):
     dataset, listed, scandir = write_names(tmp_path, 3), [], os.scandir
     monkeypatch.setattr(os, "scandir", lambda path: listed.append(path) or scandir(path))
@@ -173,3 +191,14 @@ def test_a_query_s_work_does_not_grow_with_the_other_modalities(tmp_path):
 
     assert 0 < n_steps(40) < 1.2 * n_steps(2)
     assert gc.isenabled()
+
+
+def test_indexing_needs_no_room_in_a_temporary_folder():
+    names = [f"sub-{n}_desc-{'x' * 200}_map.nii" for n in range(20_000)]
+    layout, limits = Layout(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (0, limits[1]))
+    try:
+        layout.index([Folder(Path("/data"), Path("/data"), "raw", names, 0)])
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert len(layout.get({"subject": "7"})) == 1

@@ -6,6 +6,7 @@ from itertools import combinations
 from pathlib import Path
 
 from fusion_app.compute.arrays import Mask
+from fusion_app.compute.resources import without_collecting
 from fusion_app.errors import BadDataError, FusionError, NothingMatchesError, listing
 from fusion_app.inputs.dataset import Dataset
 from fusion_app.inputs.images import TORN_HEADER, sides_disagree
@@ -115,6 +116,7 @@ def sessions_of(sources: Sequence[Source]) -> dict[str, list[str]]:
     return {label: list(own.values()) for label, own in spelt.items()}
 
 
+@without_collecting()
 def find_sources(
     groups: Sequence[Group],
     dataset: Dataset,

@@ -4,6 +4,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
@@ -152,7 +153,7 @@ def _files_source(files: Sequence[BidsFile], reader: FeatureReader) -> Source:
             file.require_single()
     scans = {label: Scan(file, positions[label]) for label, file in opened.items()}
     sessions = {f.subject: f.entities["session"] for f in files if "session" in f.entities}
-    names = entity_values(files).keys()
+    names = dict.fromkeys(chain.from_iterable(file.entities for file in files)).keys()
     return Source(modality.name, scans, shared_entities(files), names, sessions=sessions)
 
 
@@ -184,7 +185,8 @@ def modality_files(
     images = [file for file in files if not is_parcel_file(file.path)]
     require_standard_space(images, key)
     copies, is_query = twins(files), modality.query is not None
-    _require_one_each([file for file in files if file.path not in copies], key, is_query=is_query)
+    distinct = [file for file in files if file.path not in copies] if copies else files
+    _require_one_each(distinct, key, is_query=is_query)
     defining = (*(DEFINING_ENTITIES if images else DEFINING_PARCELS), *["suffix"] * is_query)
     _require_one_measure(files, key, defining, notices)
     if is_query and (native := native_twins(images, dataset.registered_like(images))):
