@@ -12,7 +12,7 @@ from fusion_app.compute import blocks
 from fusion_app.compute.resources import Resources
 from fusion_app.models.linked_ica import LinkedICA, fitting, reduction
 from fusion_app.models.linked_ica.blocks import Slab, VoxelBlock
-from fusion_app.models.linked_ica.courses import count_matrices
+from fusion_app.models.linked_ica.crowds import count_matrices
 from fusion_app.models.linked_ica.footprint import Footprint
 from fusion_app.stats.associations import association_tests
 from fusion_app.stats.omnibus import omnibus_tests

@@ -49,7 +49,7 @@ NAMES = {
         "released.linked_ica": "recentre",
     },
     "models.linked_ica.posterior": {
-        "models.linked_ica.courses": "diagonals",
+        "models.linked_ica.covariance": "diagonals",
         "models.linked_ica.mixtures": "MEAN_PRIOR_VARIANCE PRECISION_PRIOR PROPORTION_PRIOR",
         "released.linked_ica": "pool_noise centred_courses course_moments",
     },
@@ -61,7 +61,8 @@ NAMES = {
         "released.linked_ica": "centring_weights make_plans",
     },
     "models.linked_ica.updates": {
-        "released.linked_ica": "update scatter infer_courses course_terms squared_residuals"
+        "released.linked_ica": "update scatter infer_courses course_terms squared_residuals "
+        "with_unit_diagonal"
     },
     "models.linked_ica.scoring": {"models.linked_ica.solution": "COLUMNS_AT_ONCE"},
     "models.mglm.autoregression": {

@@ -15,7 +15,7 @@ from fusion_app.compute import caches
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-OPTIONS = {"nogil": True, "fastmath": True, "error_model": "numpy"}
+OPTIONS = {"nogil": True, "fastmath": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 class Target(NamedTuple):

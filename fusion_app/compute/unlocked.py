@@ -59,16 +59,6 @@ def orthonormalised(matrix: Array, first: int = 0) -> Array:
     return basis
 
 
-def triangular_inverses(roots: Array) -> Array:
-    """Of a stack of Cholesky factors. They may be tiny, so what the calls share is made once."""
-    inverses = np.array(roots, np.float64, order="C")
-    invert, first = _routine("dtrtri", 6), inverses.ctypes.data
-    size, status = _pointer(inverses.shape[1]), _pointer(0)
-    for address in range(first, first + inverses.nbytes, max(inverses.strides[0], 1)):
-        invert(b"U", b"N", size, address, size, status)  # It reads them transposed.
-    return inverses
-
-
 def _lapack(name: str, *arguments: bytes | int | Array) -> None:
     """SciPy's own routine, less its last argument. Arrays must have the type and order it needs."""
     status = ctypes.c_int64()

@@ -6,9 +6,10 @@ import numpy as np
 
 from fusion_app.compute.arrays import Array, Mask
 from fusion_app.compute.blocks import BlockRunner, ByPart
+from fusion_app.compute.matrices import inverses
 from fusion_app.models.linked_ica import loading
 from fusion_app.models.linked_ica.blocks import Members, Slab, VoxelBlock
-from fusion_app.models.linked_ica.courses import inverses, precisions
+from fusion_app.models.linked_ica.covariance import precisions
 from fusion_app.models.linked_ica.design import Design, Patterns
 from fusion_app.models.linked_ica.inputs import Modality
 from fusion_app.models.linked_ica.plans import Plan, Voxels, plan_sweep
@@ -45,6 +46,11 @@ def principal_space(
 
 def update(design: Design, posterior: Posterior, statistics: Statistics) -> Posterior:
     return update_all(design, posterior, statistics)[0]
+
+
+def with_unit_diagonal(matrices: Array, active: Mask) -> Array:
+    """Replace the inactive rows and columns by the identity's, to invert the rest in a batch."""
+    return np.where(active[:, :, None] & active[:, None], matrices, np.eye(active.shape[1]))
 
 
 def scatter(statistics: Statistics, mean: Array) -> Array:

@@ -46,11 +46,3 @@ def test_columns_that_repeat_known_ones_still_give_new_directions():
     basis = unlocked.orthonormalised(np.hstack([known, known, 0 * known]), 4)
     np.testing.assert_allclose(basis.T @ basis, np.eye(8), atol=1e-12)
     np.testing.assert_allclose(basis.T @ known, 0, atol=1e-12)
-
-
-@pytest.mark.parametrize("shape", [(3, 70), (1, 1), (0, 4), (2, 0)])
-def test_cholesky_factors_are_inverted(shape):
-    data = random(*shape, 100)
-    roots = np.linalg.cholesky(data @ data.mT)
-    expected = np.linalg.inv(roots)
-    np.testing.assert_allclose(unlocked.triangular_inverses(roots), expected, atol=1e-12)

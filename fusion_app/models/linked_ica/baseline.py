@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fusion_app.compute.arrays import Array, Mask
-from fusion_app.compute.unlocked import long_product
+from fusion_app.compute.kernels import compiled, inlined
+from fusion_app.compute.matrices import factorise, invert, multiply
 
 ALL = slice(None)
 RANK_TOLERANCE = 1e-10
@@ -85,9 +86,58 @@ class Regressors:
         return np.asarray((vectors * (values < RANK_TOLERANCE)[:, None]) @ vectors.mT)
 
 
-def coefficient_precision(columns: Array, unseen: Array, noise: Array) -> Array:
-    """Of a voxel's baseline, for each modality."""
-    return np.asarray((columns.T * noise[:, None]) @ columns + unseen)
+@inlined
+def _coefficient_precision(columns: Array, unseen: Array, noise: Array) -> Array:
+    """Of a voxel's baseline in one modality."""
+    weighted, precision = np.empty(columns.shape), np.empty(unseen.shape)
+    for r in range(len(columns)):
+        for k in range(columns.shape[1]):
+            weighted[r, k] = noise[r] * columns[r, k]
+    multiply(weighted.T, columns, precision)
+    for k in range(len(precision)):
+        for m in range(len(precision)):
+            precision[k, m] += unseen[k, m]
+    return precision
+
+
+@compiled
+def coefficient_volumes(columns: Array, unseen: Array, noise: Array) -> Array:
+    """For each modality, the log determinant of the precision of a voxel's baseline."""
+    volumes = np.empty(len(noise))
+    for t in range(len(noise)):
+        volumes[t] = factorise(_coefficient_precision(columns, unseen[t], noise[t]))
+    return volumes
+
+
+@compiled
+def _regression(columns: Array, unseen: Array, noise: Array) -> tuple[Array, Array]:
+    """A `Baseline`'s weights and variance."""
+    weights = np.empty((len(noise), columns.shape[1], len(columns)))
+    variance, solved = np.zeros(noise.shape), np.empty(columns.shape)
+    for t in range(len(noise)):
+        covariance = _coefficient_precision(columns, unseen[t], noise[t])
+        invert(covariance)
+        multiply(columns, covariance, solved)
+        for r in range(len(columns)):
+            for k in range(columns.shape[1]):
+                weights[t, k, r] = solved[r, k] * noise[t, r]
+                variance[t, r] += solved[r, k] * columns[r, k]
+    return weights, variance
+
+
+@compiled
+def _residuals(values: Array, columns: Array, weights: Array) -> Array:
+    """`values` has a matrix for each of the modalities in `weights`, or one for them all."""
+    residuals = np.empty((len(weights), values.shape[1], values.shape[2]))
+    coefficients = np.empty((columns.shape[1], values.shape[2]))
+    for t in range(len(weights)):
+        own, left = values[t % len(values)], residuals[t]
+        multiply(weights[t], own, coefficients)
+        multiply(columns, coefficients, left)
+        for r in range(len(own)):
+            for i in range(own.shape[1]):
+                left[r, i] = own[r, i] - left[r, i]
+    return residuals
 
 
 @dataclass(frozen=True)
@@ -109,16 +159,9 @@ class Baseline:
 
     @classmethod
     def of(cls, columns: Array, unseen: Array, noise: Array) -> "Baseline":
-        solved = np.linalg.inv(coefficient_precision(columns, unseen, noise)) @ columns.T
-        variance = np.sum(solved * columns.T, axis=1)
-        return cls(columns, solved * noise[:, None], variance)
-
-    def fitted(self, values: Array, rows: slice | list[int] = ALL) -> Array:
-        """(modalities, subjects, k), for values of that shape or without its first axis."""
-        coefficients = long_product(self.weights[rows], values)
-        if self.columns.shape[1] == 1:
-            return np.asarray(coefficients)  # It broadcasts.
-        return np.asarray(self.columns @ coefficients)
+        return cls(columns, *_regression(*map(np.ascontiguousarray, (columns, unseen, noise))))
 
     def removed_from(self, values: Array, rows: slice | list[int] = ALL) -> Array:
-        return np.asarray(values - self.fitted(values, rows))
+        """(modalities, subjects, k), for values of that shape or without its first axis."""
+        stack = np.ascontiguousarray(values if values.ndim == 3 else values[None], np.float64)
+        return _residuals(stack, self.columns, self.weights[rows])

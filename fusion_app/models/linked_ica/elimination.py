@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from fusion_app.compute.arrays import Array, Mask
-from fusion_app.models.linked_ica.courses import diagonals
+from fusion_app.models.linked_ica.covariance import diagonals
 from fusion_app.models.linked_ica.design import Design
 from fusion_app.models.linked_ica.mixtures import map_divergence, mixture_divergence
 from fusion_app.models.linked_ica.posterior import (

@@ -5,8 +5,8 @@ from scipy.special import digamma, gammaln
 
 from fusion_app.compute.arrays import Array, Mask
 from fusion_app.compute.kernels import compiled
-from fusion_app.models.linked_ica.baseline import coefficient_precision
-from fusion_app.models.linked_ica.courses import log_determinants
+from fusion_app.compute.matrices import factorise
+from fusion_app.models.linked_ica.baseline import coefficient_volumes
 from fusion_app.models.linked_ica.design import Design
 from fusion_app.models.linked_ica.mixtures import (
     gamma_divergence,
@@ -23,7 +23,7 @@ from fusion_app.models.linked_ica.posterior import (
     noise_shape,
     relevance_shape,
 )
-from fusion_app.models.linked_ica.updates import expected_residuals, with_unit_diagonal
+from fusion_app.models.linked_ica.updates import active_part, expected_residuals
 
 
 def free_energy(
@@ -49,8 +49,8 @@ def _log_likelihood(design: Design, posterior: Posterior, residuals: Array) -> f
     prior_shape, prior_rate = NOISE_PRIOR
     by_level = gammaln(shape) - shape * (np.log(rate) + prior_rate / rate - 1)
     by_level += prior_shape * np.log(prior_rate) - gammaln(prior_shape)
-    baseline = coefficient_precision(design.regressors.columns, design.unseen, noise)
-    by_voxel = log_determinants(baseline) + design.n_removed * np.log(noise.sum(axis=1))
+    volumes = coefficient_volumes(design.regressors.columns, design.unseen, noise)
+    by_voxel = volumes + design.n_removed * np.log(noise.sum(axis=1))
     n_free = design.level_dof.sum() - design.dof @ design.n_lost
     misfit = np.vdot(noise, residuals) + design.dof @ by_voxel + n_free * np.log(2 * np.pi)
     return float(by_level.sum() - misfit / 2)
@@ -66,9 +66,7 @@ def _weight_divergence(design: Design, posterior: Posterior) -> float:
     """Of W and of ω."""
     shape, covariance = relevance_shape(design)[:, 0], posterior.weight_covariance
     priors = (design.relevance.index, shape, digamma(shape), posterior.relevance_rate)
-    nats = _weight_terms(posterior.weights, covariance, posterior.active, *priors)
-    log_volume = log_determinants(with_unit_diagonal(covariance, posterior.active)).sum()
-    return float(nats - log_volume / 2)
+    return _weight_terms(posterior.weights, covariance, posterior.active, *priors)
 
 
 @compiled
@@ -81,10 +79,12 @@ def _weight_terms(
     digammas: Array,
     rate: Array,
 ) -> float:
-    """All but the volume of q(W). Each ω counts once, if a weight still uses it."""
+    """Each ω counts once, if a weight still uses it."""
     nats, is_counted = 0.0, np.zeros(rate.shape, np.bool_)
-    for t, i in np.ndindex(active.shape):
-        if active[t, i]:
+    for t in range(len(active)):
+        part, places = active_part(covariance[t], active[t])
+        nats -= factorise(part) / 2
+        for i in places:
             k, squares = priors[t], weights[t, i] ** 2 + covariance[t, i, i]
             log_relevance = digammas[k] - np.log(rate[k, i])
             nats += (shape[k] / rate[k, i] * squares - log_relevance - 1) / 2

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from fusion_app.compute.arrays import Array
-from fusion_app.models.linked_ica.courses import CourseCovariance
+from fusion_app.models.linked_ica.covariance import CourseCovariance
 from fusion_app.models.linked_ica.design import Design
 from fusion_app.models.linked_ica.elimination import surviving_weights
 from fusion_app.models.linked_ica.free_energy import free_energy

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from fusion_app.compute.arrays import Array
-from fusion_app.models.linked_ica.courses import diagonals
+from fusion_app.models.linked_ica.covariance import diagonals
 from fusion_app.models.linked_ica.design import Design
 from fusion_app.models.linked_ica.mixtures import Mixtures, update_mixtures
 from fusion_app.models.linked_ica.posterior import Posterior, Statistics, weight_moments

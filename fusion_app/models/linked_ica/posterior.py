@@ -7,7 +7,7 @@ import numpy as np
 from fusion_app.compute.arrays import Array, Mask
 from fusion_app.compute.kernels import compiled
 from fusion_app.models.linked_ica.baseline import Baseline
-from fusion_app.models.linked_ica.courses import CourseCovariance
+from fusion_app.models.linked_ica.covariance import CourseCovariance
 from fusion_app.models.linked_ica.design import Design
 from fusion_app.models.linked_ica.mixtures import Mixtures
 from fusion_app.models.linked_ica.slots import pool_by_owner

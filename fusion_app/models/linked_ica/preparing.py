@@ -12,7 +12,7 @@ from fusion_app.compute.arrays import Array, Mask
 from fusion_app.compute.blocks import BlockRunner
 from fusion_app.models.linked_ica.baseline import Regressors
 from fusion_app.models.linked_ica.blocks import plan_slabs
-from fusion_app.models.linked_ica.courses import count_matrices
+from fusion_app.models.linked_ica.crowds import count_matrices
 from fusion_app.models.linked_ica.design import Design, make_design, scan_patterns
 from fusion_app.models.linked_ica.footprint import Footprint
 from fusion_app.models.linked_ica.inputs import MIN_SCANS, Modality

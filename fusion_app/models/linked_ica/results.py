@@ -8,7 +8,8 @@ import numpy as np
 from fusion_app.compute.arrays import Array
 from fusion_app.compute.disk import Shelf, bands, release, zeros_on
 from fusion_app.models.linked_ica.blocks import Members, VoxelBlock
-from fusion_app.models.linked_ica.courses import diagonals, exact_courses
+from fusion_app.models.linked_ica.courses import exact_courses
+from fusion_app.models.linked_ica.covariance import diagonals
 from fusion_app.models.linked_ica.design import Design
 from fusion_app.models.linked_ica.elimination import precision_contributions
 from fusion_app.models.linked_ica.guidance import guide_filters
@@ -147,7 +148,7 @@ def summarise(
     courses, unseen_courses = exact_courses(levels, ties, both, design.slicer)[0].transpose(2, 0, 1)
     certain = without_doubt(information, doubt)
     course_variance = exact_courses(noise, certain, drive, design.slicer)[1]
-    centred = courses - statistics.baseline.fitted(posterior.courses)
+    centred = courses - posterior.courses + statistics.baseline.removed_from(posterior.courses)
     variance, by_modality = _variance_explained(
         design, noise, centred * evidence, statistics.energy
     )

@@ -10,7 +10,8 @@ from fusion_app.compute.arrays import Array
 from fusion_app.compute.blocks import BlockRunner, Sums
 from fusion_app.compute.disk import fetched
 from fusion_app.models.linked_ica.blocks import Slab, cut_each
-from fusion_app.models.linked_ica.courses import INVERSES_AT_ONCE, diagonals, precisions
+from fusion_app.models.linked_ica.courses import INVERSES_AT_ONCE
+from fusion_app.models.linked_ica.covariance import diagonals, precisions
 from fusion_app.models.linked_ica.design import Tie
 from fusion_app.models.linked_ica.guides import view_information
 from fusion_app.models.linked_ica.inputs import Modality

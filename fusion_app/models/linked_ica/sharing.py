@@ -12,7 +12,7 @@ import numpy as np
 from fusion_app.compute.arrays import Array
 from fusion_app.compute.blocks import ByPart, Sums
 from fusion_app.models.linked_ica.blocks import Members, VoxelBlock
-from fusion_app.models.linked_ica.courses import diagonals
+from fusion_app.models.linked_ica.covariance import diagonals
 from fusion_app.models.linked_ica.design import Design
 from fusion_app.models.linked_ica.elimination import CLEAR_GAIN
 from fusion_app.models.linked_ica.mixtures import mixture_divergence

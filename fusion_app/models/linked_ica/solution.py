@@ -8,7 +8,7 @@ import numpy as np
 from fusion_app.compute.arrays import Array
 from fusion_app.compute.disk import bands, fetched, shelf_beside, zeros_on
 from fusion_app.compute.records import also_as_released
-from fusion_app.models.linked_ica.courses import precisions
+from fusion_app.models.linked_ica.covariance import precisions
 from fusion_app.models.linked_ica.uncertainty import without_doubt
 from fusion_app.stats.checks import InvalidDataError
 

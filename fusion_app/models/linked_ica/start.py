@@ -8,7 +8,7 @@ import numpy as np
 from fusion_app.compute.arrays import Array
 from fusion_app.compute.blocks import ByPart, Sums
 from fusion_app.models.linked_ica.blocks import Members, VoxelBlock
-from fusion_app.models.linked_ica.courses import CourseCovariance
+from fusion_app.models.linked_ica.covariance import CourseCovariance
 from fusion_app.models.linked_ica.design import Design
 from fusion_app.models.linked_ica.mixtures import MEAN_PRIOR_VARIANCE, Mixtures
 from fusion_app.models.linked_ica.plans import Voxels

@@ -96,9 +96,9 @@ def sweep(
                 _add_cross(cross[t], coefficients, of_scans, index, *used)
                 for added_squares in filling:
                     energy[t] += dof[t] * added_squares[scans]
-        cross[rows] -= baseline.fitted(cross[rows], rows)
-        explained = baseline.fitted(of_baseline, rows) - 2 * of_baseline
-        energy[rows] += np.vecdot(explained, baseline.columns)
+        cross[rows] = baseline.removed_from(cross[rows], rows)
+        explained = of_baseline + baseline.removed_from(of_baseline, rows)
+        energy[rows] -= np.vecdot(explained, baseline.columns)
 
     design.slicer.map(add, n_modalities, posterior.courses.size)
     count, first, second = by_label

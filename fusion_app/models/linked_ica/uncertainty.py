@@ -3,7 +3,7 @@
 import numpy as np
 
 from fusion_app.compute.arrays import Array
-from fusion_app.models.linked_ica.courses import diagonals
+from fusion_app.models.linked_ica.covariance import diagonals
 from fusion_app.models.linked_ica.design import Design
 from fusion_app.models.linked_ica.posterior import Posterior, Statistics
 from fusion_app.models.linked_ica.slots import Slots

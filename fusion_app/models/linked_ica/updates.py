@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from fusion_app.compute.arrays import Array, Mask
-from fusion_app.compute.kernels import compiled
-from fusion_app.compute.unlocked import long_product
-from fusion_app.models.linked_ica.courses import course_posterior, diagonals, inverses
+from fusion_app.compute.kernels import compiled, inlined
+from fusion_app.compute.matrices import invert
+from fusion_app.models.linked_ica.courses import course_posterior
+from fusion_app.models.linked_ica.covariance import diagonals
 from fusion_app.models.linked_ica.design import Design
 from fusion_app.models.linked_ica.mixtures import update_mixtures, update_stretch
 from fusion_app.models.linked_ica.posterior import (
@@ -51,38 +52,65 @@ def update_all(
     return update_noise(design, posterior, statistics, noise, residuals), residuals
 
 
-@compiled
-def with_unit_diagonal(matrices: Array, active: Mask) -> Array:
-    """Replace the inactive rows and columns by the identity's, to invert the rest in a batch."""
-    kept = np.empty(matrices.shape)
-    for t, i in np.ndindex(active.shape):
-        for j in range(active.shape[1]):
-            kept[t, i, j] = matrices[t, i, j] * (active[t, i] & active[t, j])
-        kept[t, i, i] += not active[t, i]
-    return kept
+@inlined
+def active_part(matrix: Array, active: Mask) -> tuple[Array, Array]:
+    """A copy of the active rows and columns, and their places."""
+    places, count = np.empty(len(active), np.uintp), 0
+    for i in range(len(active)):
+        places[count] = i
+        count += active[i]
+    part = np.empty((count, count))
+    for m in range(count):
+        for n in range(count):
+            part[m, n] = matrix[places[m], places[n]]
+    return part, places[:count]
 
 
 def agreements(design: Design, posterior: Posterior, statistics: Statistics, noise: Array) -> Array:
     """Σ λ ⟨H⟩ Y ⟨X⟩ as (modalities, components). Y has lost its baseline, so H need not."""
+    courses = np.ascontiguousarray(posterior.courses)
+    return design.by_modalities(
+        lambda rows: _agreements(courses, statistics.cross[rows], noise[rows]), courses.shape[1]
+    )
 
-    def sums(rows: slice) -> Array:
-        return long_product(noise[rows, None], posterior.courses * statistics.cross[rows])[:, 0]
 
-    return design.by_modalities(sums, len(posterior.labels))
+@compiled
+def _agreements(courses: Array, cross: Array, noise: Array) -> Array:
+    sums = np.zeros((len(cross), courses.shape[1]))
+    for t in range(len(cross)):
+        for r in range(len(courses)):
+            total, own, precision = sums[t], cross[t, r], noise[t, r]
+            for i in range(len(own)):
+                total[i] += precision * courses[r, i] * own[i]
+    return sums
 
 
 def update_weights(
     design: Design, posterior: Posterior, statistics: Statistics, noise: Array
 ) -> Posterior:
     """Eqs. D.37 to D.39."""
-    relevance = (relevance_shape(design) / posterior.relevance_rate)[design.relevance.index]
-    precision = design.weights.pool(statistics.gram * statistics.moments)
-    np.einsum("tii->ti", precision)[:] += relevance
+    relevance = design.relevance.spread(relevance_shape(design) / posterior.relevance_rate)
+    information = design.weights.pool(statistics.gram * statistics.moments)
     drive = design.weights.pool(agreements(design, posterior, statistics, noise))
-    active = posterior.active
-    covariance = inverses(with_unit_diagonal(precision, active))[0] * active[:, None]
-    weights = (covariance @ drive[:, :, None])[:, :, 0]
+    weights, covariance = _weight_posterior(information, relevance, drive, posterior.active)
     return replace(posterior, weights=weights, weight_covariance=covariance)
+
+
+@compiled
+def _weight_posterior(
+    information: Array, relevance: Array, drive: Array, active: Mask
+) -> tuple[Array, Array]:
+    weights, covariance = np.zeros(drive.shape), np.zeros(information.shape)
+    for t in range(len(active)):
+        part, places = active_part(information[t], active[t])
+        for m in range(len(places)):
+            part[m, m] += relevance[t, places[m]]
+        invert(part)
+        for m in range(len(places)):
+            for n in range(len(places)):
+                covariance[t, places[m], places[n]] = part[m, n]
+                weights[t, places[m]] += part[m, n] * drive[t, places[n]]
+    return weights, covariance
 
 
 def update_relevance(design: Design, posterior: Posterior) -> Posterior:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from fusion_app.compute.blocks import BlockRunner
-from fusion_app.models.linked_ica import LinkedICA, blocks, courses, posterior
+from fusion_app.models.linked_ica import LinkedICA, blocks, crowds, posterior
 from fusion_app.models.linked_ica.free_energy import free_energy
 from fusion_app.models.linked_ica.inputs import as_dof, as_modalities
 from fusion_app.models.linked_ica.kernel import LOWEST_EXPONENT, exp_negative
@@ -96,7 +96,7 @@ def third_iteration(case, n_subjects, widths, n_components):
 @pytest.mark.parametrize("case", CASES)
 def test_fast_iteration_matches_the_reference(case, monkeypatch):
     monkeypatch.setattr(blocks, "BLOCK_WIDTHS", (320, 320))
-    monkeypatch.setattr(courses, "MIN_CROWD", 100)
+    monkeypatch.setattr(crowds, "MIN_CROWD", 100)
     _, slow, fast, _ = third_iteration(case, 24, (701, 333), 5)
     for name in ("H", "H_cov", "W", "W_cov", "mu", "mu_var", "pi"):
         expected = getattr(slow, name)
@@ -111,7 +111,7 @@ def test_fast_iteration_matches_the_reference(case, monkeypatch):
 
 @pytest.mark.parametrize("case", CASES)
 def test_free_energy_matches_a_monte_carlo_estimate(case, monkeypatch):
-    monkeypatch.setattr(courses, "_smallest_crowd", lambda _: 3)
+    monkeypatch.setattr(crowds, "_smallest_crowd", lambda _: 3)
     problem, slow, fast, arguments = third_iteration(case, 12, (30, 20), 2)
     slow.stretch = fast.stretch
     if case == "subject":  # A shared basis is not the best posterior, but F must be its bound.
