@@ -66,6 +66,8 @@ class Filters:
 
     def keeps(self, file: BidsFile, names: Collection[str]) -> bool:
         """A file without a session or a task serves every one, as anatomy does in fMRIPrep."""
+        if not (self.sessions or self.tasks or self.by_name):
+            return True
         session, sessions = file.entities.get("session"), set(map(session_key, self.sessions))
         if session and sessions and not sessions & {session_key(session), ANY_VALUE}:
             return False
@@ -239,8 +241,8 @@ class Dataset:
         excluded = [folder.resolve() for folder in (*self.excluded, self.database_dir)]
         within = [folder for folder in excluded if any(map(folder.is_relative_to, reals))]
         # Another program's index may lie in the same folder, and other data sets' too.
-        identity = hashlib.sha256(repr((__version__, tops, within)).encode()).hexdigest()[:12]
-        folder = self.database_dir / f"fusion-app-{identity}"
+        identity = repr((__version__, layout.FORMAT, tops, within)).encode()
+        folder = self.database_dir / f"fusion-app-{hashlib.sha256(identity).hexdigest()[:12]}"
         if not layout.restore(folder):
             make_writable_folder(folder)
             layout.index(walk(tops, [*excluded, folder], lambda label: True))
@@ -253,6 +255,8 @@ class Dataset:
         if self.filters.participants and "subject" not in query:
             query = {**query, "subject": [None, *filter(may_want, layout.values("subject"))]}
         found = layout.get(query)
+        if not self.filters.participants:
+            return found
         return [f for f in found if "subject" not in f.entities or may_want(f.subject)]
 
     @cached_property
@@ -336,15 +340,22 @@ def _parts_within(path: Path, folder: Path) -> tuple[str, ...] | None:
     return parts[depth:] if parts[:depth] == folder.parts and path.root == folder.root else None
 
 
+@lru_cache(2**10)
+def _holds_label(key: str, pattern: str) -> bool:
+    return key.endswith("sub") or f"{key}-{{subject}}" in pattern
+
+
 def _pattern_entities(path: Path, base: Path, pattern: str, label: str) -> dict[str, str]:
     """The label is no entity, though it looks like one in mwp1sub-01, md-01 or PAT-01."""
     entities = entities_in("/".join(_parts_within(path, base) or path.parts[-4:]))
-
-    def is_label(name: str) -> bool:
-        in_label = label.startswith(f"{name}-{entities[name]}")
-        return in_label or name.endswith("sub") or f"{name}-{{subject}}" in pattern
-
-    kept = {name: entities[name] for name in entities if not is_label(name)} | {"subject": label}
+    kept = {
+        name: value
+        for name, value in entities.items()
+        if not (
+            _holds_label(name, pattern) or ("-" in label and label.startswith(f"{name}-{value}"))
+        )
+    }
+    kept["subject"] = label
     if "session" not in kept and ".long." in str(path):
         ((_, session),) = split_sessions([path.as_posix()])
         kept |= {"session": session} if session else {}

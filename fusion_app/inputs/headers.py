@@ -1,20 +1,18 @@
 """A NIfTI-1 header as bytes. A cohort's are alike, so nibabel need parse and check only one."""
 
 import math
+import os
+import stat
 import struct
-from io import FileIO
+import zlib
 from pathlib import Path
 from typing import NamedTuple
-
-from isal import isal_zlib
-
-from fusion_app.inputs.compression import InflationError
 
 HEADER_BYTES = 352
 BYTE_ORDERS = {struct.pack(f"{order}i", 348): order for order in "<>"}
 MAGIC_WITHOUT_EXTENSIONS = b"n+1\0\0\0\0\0"
 GZIP_FORMAT = 31
-# nibabel needs the first and unpacks the second, so damage within them is found at once.
+# nibabel needs the first. A file shorter than the second is unpacked whole, and its sum checked.
 NEEDED_BYTES, UNPACKED_BYTES = 1024, 8192
 
 
@@ -33,8 +31,8 @@ class RawHeader(NamedTuple):
 def raw_header(path: Path) -> RawHeader | None:
     """None for another format, or for anything amiss, which is left to nibabel to name."""
     try:
-        start, n_bytes = _start_and_length(path)
-    except (OSError, InflationError):
+        start, n_bytes = _start_and_length(str(path))
+    except (OSError, ValueError, zlib.error):
         return None
     order = BYTE_ORDERS.get(start[:4])
     if order is None or start[344:HEADER_BYTES] != MAGIC_WITHOUT_EXTENSIONS:
@@ -46,16 +44,22 @@ def raw_header(path: Path) -> RawHeader | None:
     return RawHeader(form, slope, intercept, n_bytes) if math.isfinite(intercept) else None
 
 
-def _start_and_length(path: Path) -> tuple[bytes, int]:
-    is_packed = (name := str(path)).endswith(".nii.gz")
-    if not (is_packed or name.endswith(".nii")) or not path.is_file():
+def _start_and_length(name: str) -> tuple[bytes, int]:
+    if not name.endswith((".nii", ".nii.gz")):
         return b"", 0
-    with FileIO(name) as file:
-        if not is_packed:
-            return file.read(HEADER_BYTES), file.seek(0, 2)
-        inflater = isal_zlib.decompressobj(GZIP_FORMAT)
-        start = inflater.decompress(file.read(UNPACKED_BYTES), UNPACKED_BYTES)
-        if len(start) < NEEDED_BYTES and not inflater.eof:
-            return b"", 0
-        file.seek(-4, 2)
-        return start, int.from_bytes(file.read(4), "little")
+    status = os.stat(name)  # noqa: PTH116
+    if not stat.S_ISREG(status.st_mode):  # Opening a pipe would wait for its writer.
+        return b"", 0
+    file = os.open(name, os.O_RDONLY)
+    try:
+        if name.endswith(".nii"):
+            return os.read(file, HEADER_BYTES), status.st_size
+        packed = os.read(file, UNPACKED_BYTES)
+        n_bytes = int.from_bytes(os.pread(file, 4, status.st_size - 4), "little")
+    finally:
+        os.close(file)
+    # zlib stops at the length asked for, where ISA-L unpacks up to 64 kB.
+    inflater = zlib.decompressobj(GZIP_FORMAT)
+    most = UNPACKED_BYTES if n_bytes < UNPACKED_BYTES else NEEDED_BYTES
+    start = inflater.decompress(packed, most)
+    return (start, n_bytes) if len(start) >= NEEDED_BYTES or inflater.eof else (b"", 0)

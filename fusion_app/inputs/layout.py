@@ -3,11 +3,12 @@
 import json
 import math
 import os
+import re
 import sqlite3
 import threading
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 
 from bids import BIDSLayout
@@ -17,13 +18,15 @@ from fusion_app import PYBIDS_CONFIG
 from fusion_app.compute.resources import without_collecting
 from fusion_app.errors import CannotWriteError
 from fusion_app.files import replacing
-from fusion_app.inputs.entities import ANY_VALUE, BidsFile, entities_in, value_matches
+from fusion_app.inputs.entities import ANY_VALUE, PARTS_KEPT, BidsFile, entities_in, value_matches
 from fusion_app.inputs.origins import scopes_of
 from fusion_app.inputs.tree import Folder, is_indexed
 
 DATABASE = "layout_index.sqlite"
 # The tag of a data file that the walk found. No key in a file's name has an underscore.
 IN_DATASET = "in_dataset"
+# The subject of a kind that several participants have. No label has an underscore.
+SEVERAL = "_"
 # These keys are arguments of BIDSLayout.get.
 RESERVED = ("target", "self", "filters")
 FETCHED_AT_ONCE = 900
@@ -42,12 +45,32 @@ def _tag(entity: str) -> str:
     return f"{entity}_" if entity in RESERVED else entity
 
 
+@lru_cache(PARTS_KEPT)
+def _natural(text: str) -> str:
+    """Sorts as pybids does, 2 before 10 and in any case. Parts cut outside a number add up."""
+    return re.sub("0*([0-9]+)", lambda run: f"\0{chr(len(run[1]))}{run[1]}", text.lower())
+
+
+def _batches(keys: Sequence[str]) -> Iterator[Sequence[str]]:
+    return (keys[at : at + FETCHED_AT_ONCE] for at in range(0, len(keys), FETCHED_AT_ONCE))
+
+
+def _among(values: Sequence[str]) -> str:
+    return f"IN ({','.join('?' * len(values))})"
+
+
 class Layout:
     """One BIDSLayout over BIDS_DIR and every derivative data set.
 
     It is filled from our own walk, because pybids's indexer matches entities anywhere in the
     absolute path, skips a derivative without a description, and cannot pass over participants.
+
+    Files whose tags are equal but for the subject's value are of one kind. pybids holds each kind
+    as one file, whose path is a number, and the table `members` holds the files themselves.
     """
+
+    # Raise this when the tables change, so that an index stored before is passed over.
+    FORMAT = 2
 
     def __init__(self) -> None:
         # The data sets may lie anywhere, and their descriptions may be broken.
@@ -62,82 +85,109 @@ class Layout:
         self._database.executescript(
             "PRAGMA temp_store = MEMORY;"  # A large sort would need room in a temporary folder.
             "CREATE TABLE folders (path TEXT PRIMARY KEY, changed_ns INTEGER);"
-            "CREATE INDEX files_by_folder ON files (dirname);"
+            "CREATE TABLE members (kind TEXT, subject TEXT, folder INTEGER, name TEXT);"
+            "CREATE INDEX members_by_folder ON members (folder);"
             "DROP INDEX IF EXISTS ix_files_is_dir;"  # SQLite would prefer it to `tags_by_value`.
         )
         self._lock = threading.RLock()
-        self._files: dict[str, BidsFile] = {}
+        self._files: dict[int, BidsFile] = {}
         self._listings: dict[Path, list[BidsFile]] = {}
         self._values: dict[str, dict[str, int]] = {}
         self._dataset = cache(_dataset_in)
+        self._folder = cache(lambda place: Path(_restored(place)))
 
     def index(self, folders: Iterable[Folder]) -> None:
         """Replace the index with these folders."""
         with self._lock, without_collecting():
             self._database.executescript(
-                "DROP INDEX IF EXISTS tags_by_value;"
-                "DELETE FROM tags; DELETE FROM files; DELETE FROM folders"
+                "DROP INDEX IF EXISTS tags_by_value; DROP INDEX IF EXISTS members_by_kind;"
+                "DELETE FROM tags; DELETE FROM files; DELETE FROM members; DELETE FROM folders"
             )
             self._files, self._values = {}, {}
             self._add(list(folders))
-            # A query then visits only the files that have its first entity's value. Sorting once
+            # A query then visits only the kinds that have its first entity's value. Sorting once
             # is quicker than keeping the order while the rows come in.
-            self._database.executescript("CREATE INDEX tags_by_value ON tags (entity_name, _value)")
+            self._database.executescript(
+                "CREATE INDEX tags_by_value ON tags (entity_name, _value);"
+                "CREATE INDEX members_by_kind ON members (kind, subject)"
+            )
 
     def _add(self, folders: Sequence[Folder]) -> None:
+        """The members' rows are numbered in the order that `get` gives them in."""
+        database, members = self._database, []
+        (n_earlier,) = database.execute("SELECT ifnull(max(rowid), 0) FROM files").fetchone()
+        kinds: dict[tuple[str, ...], str] = {}
+        tags_of: dict[str, dict[str, str]] = {}
         for folder in folders:
-            files, tags, place = [], [], _stored(str(folder.path))
-            inside = "".join(f"{part}/" for part in folder.path.relative_to(folder.root).parts)
-            dataset = json.dumps([str(folder.root), folder.scope])
-            for name in folder.names:
-                path, entities = folder.path / name, entities_in(inside + name)
-                entities.pop("scope", None)
-                if folder.scope and not name.endswith(".json"):
-                    entities[IN_DATASET] = dataset
-                files.append((key := _stored(str(path)), _stored(name), place))
-                tags += [(key, _tag(entity), _stored(value)) for entity, value in entities.items()]
-                self._files[key] = self._file(path, entities)
-            database = self._database
-            changed = place, folder.changed_ns
-            database.execute("INSERT OR REPLACE INTO folders VALUES (?, ?)", changed)
-            database.executemany(
-                "INSERT OR IGNORE INTO files (path, filename, dirname, is_dir, class_) "
-                "VALUES (?, ?, ?, 0, 'file')",
-                files,
-            )
-            database.executemany(
-                "INSERT OR IGNORE INTO tags (file_path, entity_name, _value, _dtype, is_metadata) "
-                "VALUES (?, ?, ?, 'str', 0)",
-                tags,
-            )
-        self._database.commit()
+            changed = (place := _stored(str(folder.path))), folder.changed_ns
+            number = database.execute("INSERT INTO folders VALUES (?, ?)", changed).lastrowid
+            start = _natural(f"{place}/".removeprefix("./"))
+            for name, subject, tags in _tagged(folder):
+                if (kind := kinds.get(key := (*tags, *tags.values()))) is None:
+                    kind = kinds[key] = str(n_earlier + len(kinds))
+                    tags_of[kind] = tags | {"subject": subject} if subject else tags
+                elif subject and tags_of[kind]["subject"] != subject:
+                    tags_of[kind]["subject"] = SEVERAL
+                first, joint, rest = (stored := _stored(name)).partition("_")
+                order = start + _natural(first) + joint + _natural(rest)
+                members.append((order, (kind, _stored(subject), number, stored)))
+        members.sort(key=lambda member: member[0])
+        database.executemany("INSERT INTO members VALUES (?, ?, ?, ?)", (row for _, row in members))
+        database.executemany(
+            "INSERT INTO files (path, is_dir, class_) VALUES (?, 0, 'file')", zip(tags_of)
+        )
+        database.executemany(
+            "INSERT INTO tags (file_path, entity_name, _value, _dtype, is_metadata) "
+            "VALUES (?, ?, ?, 'str', 0)",
+            (
+                (kind, _tag(entity), _stored(value))
+                for kind, tags in tags_of.items()
+                for entity, value in tags.items()
+            ),
+        )
+        database.commit()
+
+    def _tags(self, kinds: Iterable[str]) -> dict[str, dict[str, str]]:
+        """Each kind's, in the order of its files' names."""
+        tags: dict[str, dict[str, str]] = {kind: {} for kind in kinds}
+        for batch in _batches(list(tags)):
+            for kind, name, value in self._database.execute(
+                "SELECT file_path, entity_name, _value FROM tags "
+                f"WHERE file_path {_among(batch)} ORDER BY rowid",
+                batch,
+            ):
+                tags[kind][name.removesuffix("_")] = _restored(value)
+        return tags
 
     def _file(self, path: Path, tags: dict[str, str]) -> BidsFile:
         if IN_DATASET not in tags:
             return BidsFile(path, path.parent, tags)
-        root, scope, scopes = self._dataset(tags.pop(IN_DATASET))
-        return BidsFile(path, root, tags | {"scope": scope}, scopes)
+        root, tags["scope"], scopes = self._dataset(tags.pop(IN_DATASET))
+        return BidsFile(path, root, tags, scopes)
 
-    def _fetch(self, keys: Sequence[str]) -> list[BidsFile]:
-        """The files of these paths, with their entities in the order of their names."""
-        unknown = [key for key in keys if key not in self._files]
-        for start in range(0, len(unknown), FETCHED_AT_ONCE):
-            tags: dict[str, dict[str, str]] = {k: {} for k in unknown[start:][:FETCHED_AT_ONCE]}
-            for key, name, value in self._database.execute(
-                "SELECT file_path, entity_name, _value FROM tags "
-                f"WHERE file_path IN ({','.join('?' * len(tags))}) ORDER BY rowid",
-                list(tags),
-            ):
-                tags[key][name.removesuffix("_")] = _restored(value)
-            self._files |= {key: self._file(Path(_restored(key)), tags[key]) for key in tags}
-        return [self._files[key] for key in keys]
+    def _members(self, condition: str, arguments: Sequence[str]) -> list[int]:
+        """The numbers of those that meet the condition, under which `_files` then has them."""
+        rows = self._database.execute(
+            "SELECT members.rowid, kind, subject, path, name "
+            f"FROM members JOIN folders ON folder = folders.rowid WHERE {condition}",
+            arguments,
+        ).fetchall()
+        unknown = [row for row in rows if row[0] not in self._files]
+        tags = self._tags(row[1] for row in unknown)
+        for number, kind, subject, place, name in unknown:
+            own = tags[kind] | ({"subject": _restored(subject)} if subject else {})
+            self._files[number] = self._file(self._folder(place) / _restored(name), own)
+        return [row[0] for row in rows]
 
     def values(self, entity: str) -> Mapping[str, int]:
         """Every value that the entity has in the index, and how many files have it."""
         with self._lock:
             if entity not in self._values:
-                query = "SELECT _value, count(*) FROM tags WHERE entity_name = ? GROUP BY _value"
-                rows = self._database.execute(query, [_tag(entity)])
+                rows = self._database.execute(
+                    f"SELECT {'subject' if entity == 'subject' else '_value'}, count(*) "
+                    "FROM tags JOIN members ON kind = file_path WHERE entity_name = ? GROUP BY 1",
+                    [_tag(entity)],
+                )
                 self._values[entity] = {_restored(value): count for value, count in rows}
             return self._values[entity]
 
@@ -171,7 +221,16 @@ class Layout:
             rarest_first = sorted(spelt, key=lambda entity: self._n_matching(entity, spelt[entity]))
             filters = {_tag(entity): spelt[entity] for entity in rarest_first}
             filters[IN_DATASET] = [Query.REQUIRED]
-            found = self._fetch(self._layout.get("filename", invalid_filters="allow", **filters))
+            labels, of_labels = [], ""
+            if Query.REQUIRED not in (subjects := spelt.get("subject", [Query.REQUIRED])):
+                labels = [label if isinstance(label, str) else "" for label in subjects]
+                filters["subject"] = [*subjects, SEVERAL]
+                # With the plus, SQLite does not look up every pair of a kind and a label.
+                of_labels = f"AND +subject {_among(labels)}"
+            numbers = []
+            for kinds in _batches(self._layout.get("filename", invalid_filters="allow", **filters)):
+                numbers += self._members(f"kind {_among(kinds)} {of_labels}", [*kinds, *labels])
+            found = [self._files[number] for number in sorted(numbers)]
         return [file for file in found if file.matches(others)] if others else found
 
     def listing(self, folder: Path) -> list[BidsFile]:
@@ -184,8 +243,8 @@ class Layout:
                 ).fetchone():
                     names = [path.name for path in folder.glob("*") if is_indexed(path.name)]
                     self._add([Folder(folder, folder, "", names, 0)])
-                rows = self._database.execute("SELECT path FROM files WHERE dirname = ?", place)
-                self._listings[folder] = self._fetch(sorted(key for (key,) in rows))
+                files = [self._files[number] for number in self._members("path = ?", place)]
+                self._listings[folder] = sorted(files, key=lambda file: _stored(file.path.name))
             return self._listings[folder]
 
     def save(self, folder: Path) -> None:
@@ -213,6 +272,20 @@ class Layout:
                 self._files, self._values = {}, {}
                 return True
         return False
+
+
+def _tagged(folder: Folder) -> Iterator[tuple[str, str, dict[str, str]]]:
+    """Each file's name, its subject or "", and the tags of its kind."""
+    inside = "".join(f"{part}/" for part in folder.path.relative_to(folder.root).parts)
+    dataset = json.dumps([str(folder.root), folder.scope])
+    for name in folder.names:
+        tags = entities_in(inside + name)
+        tags.pop("scope", None)
+        if subject := tags.get("subject", ""):
+            tags["subject"] = SEVERAL
+        if folder.scope and not name.endswith(".json"):
+            tags[IN_DATASET] = dataset
+        yield name, subject, tags
 
 
 def _dataset_in(tag: str) -> tuple[Path, str, frozenset[str]]:
