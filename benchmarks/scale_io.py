@@ -227,7 +227,7 @@ def found_and_named(root, n_modalities, key):
 
 
 def finding(folder, sizes=(400, 4000), n_modalities=47):
-    """A header's cost stops growing with its file at 8 kB, so these are no larger."""
+    """Only a file's first 8 kB are read for its header, so these are no larger."""
     board = Scoreboard(f"Finding {n_modalities} files for each participant: CPU time for a file")
     grid, costs = replace(GRID, shape=(13, 13, 13)), {}
     grid.save(one := folder / "one.nii.gz", np.random.default_rng(0).random((1, grid.size)), None)

@@ -221,17 +221,28 @@ class Layout:
             rarest_first = sorted(spelt, key=lambda entity: self._n_matching(entity, spelt[entity]))
             filters = {_tag(entity): spelt[entity] for entity in rarest_first}
             filters[IN_DATASET] = [Query.REQUIRED]
-            labels, of_labels = [], ""
-            if Query.REQUIRED not in (subjects := spelt.get("subject", [Query.REQUIRED])):
-                labels = [label if isinstance(label, str) else "" for label in subjects]
-                filters["subject"] = [*subjects, SEVERAL]
-                # With the plus, SQLite does not look up every pair of a kind and a label.
-                of_labels = f"AND +subject {_among(labels)}"
-            numbers = []
-            for kinds in _batches(self._layout.get("filename", invalid_filters="allow", **filters)):
-                numbers += self._members(f"kind {_among(kinds)} {of_labels}", [*kinds, *labels])
-            found = [self._files[number] for number in sorted(numbers)]
+            found = self._matching(filters)
         return [file for file in found if file.matches(others)] if others else found
+
+    def _matching(self, filters: Mapping[str, Sequence[str | Query]]) -> list[BidsFile]:
+        """pybids chooses the kinds, and the subjects choose among their members."""
+        subjects = filters.get("subject", [Query.REQUIRED])
+        labels = [label if isinstance(label, str) else "" for label in subjects]
+        of_labels = ""
+        if Query.REQUIRED in subjects:
+            labels = []
+        elif len(labels) > FETCHED_AT_ONCE:  # SQLite limits a statement's arguments.
+            wanted = set(map(_restored, labels))
+            found = self._matching({tag: filters[tag] for tag in filters if tag != "subject"})
+            return [file for file in found if file.entities.get("subject", "") in wanted]
+        else:
+            filters = {**filters, "subject": [*subjects, SEVERAL]}
+            # With the plus, SQLite does not look up every pair of a kind and a label.
+            of_labels = f"AND +subject {_among(labels)}"
+        numbers = []
+        for kinds in _batches(self._layout.get("filename", invalid_filters="allow", **filters)):
+            numbers += self._members(f"kind {_among(kinds)} {of_labels}", [*kinds, *labels])
+        return [self._files[number] for number in sorted(numbers)]
 
     def listing(self, folder: Path) -> list[BidsFile]:
         """A folder's files and sidecars. One that the walk did not reach is indexed now."""

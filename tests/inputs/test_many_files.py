@@ -5,12 +5,14 @@ import glob
 import gzip
 import os
 import resource
+import sqlite3
 import struct
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pytest
+from bids.utils import natural_sort
 
 from fusion_app.errors import BadDataError, FusionError
 from fusion_app.inputs import map_files
@@ -202,3 +204,45 @@ def test_indexing_needs_no_room_in_a_temporary_folder():
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert len(layout.get({"subject": "7"})) == 1
+
+
+def mixed_folders():
+    """Kinds of file that one participant has, that several have, and that belong to nobody."""
+    root = Path("/data")
+    folders = [Folder(root, root, "raw", ["desc-a_mask.nii", "desc-B_mask.nii"], 0)]
+    for label in ("10", "2", "Ann", "bob", "A3"):
+        ends = ["desc-a_map.nii", "run-10_map.nii", "run-9_map.nii", f"desc-{label}x_map.nii"]
+        names = [f"sub-{label}_{end}" for end in ends[label == "bob" :]]
+        folders.append(Folder(root / f"sub-{label}", root, "raw", names, 0))
+    return folders
+
+
+@pytest.mark.parametrize("subjects", [None, ["2"], ["bob", "10"], [None], [None, "Ann"], ["*"]])
+@pytest.mark.parametrize("desc", ["a", "2x", "bobx", None, "*"])
+def test_a_query_finds_each_file_of_a_kind_by_its_own_name(subjects, desc):
+    def holds(value, wanted):
+        return value in wanted or ("*" in wanted and value is not None)
+
+    named = {
+        str(folder.path / name): entities_in(name)
+        for folder in mixed_folders()
+        for name in folder.names
+    }
+    expected = [
+        (path, named[path].get("subject"))
+        for path in natural_sort(named)
+        if holds(named[path].get("desc"), [desc])
+        and holds(named[path].get("subject"), subjects or [None, "*"])
+    ]
+    (layout := Layout()).index(mixed_folders())
+    found = layout.get({"desc": desc} | ({"subject": subjects} if subjects else {}))
+    assert [(str(file.path), file.entities.get("subject")) for file in found] == expected
+
+
+def test_a_query_may_name_more_participants_than_sqlite_takes_arguments():
+    labels = [str(n) for n in range(3000)]
+    names = ["mask.nii", *(f"sub-{label}_map.nii" for label in labels)]
+    (layout := Layout()).index([Folder(Path("/data"), Path("/data"), "raw", names, 0)])
+    layout._database.setlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER, 2000)
+    assert [file.path.name for file in layout.get({"subject": labels[1:]})] == names[2:]
+    assert [file.path.name for file in layout.get({"subject": [None, *labels]})] == names
