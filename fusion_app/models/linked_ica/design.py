@@ -107,8 +107,15 @@ class Design:
 
     @cached_property
     def scan_dof(self) -> Array:
-        """ν for each scan, less its holes' share."""
+        """ν for each scan, less its holes' share, but no less than the baseline takes from it.
+
+        The baseline is charged for holes too. Without that floor, a site's only scan would owe
+        more than it has, and F would rise without bound with that scan's noise.
+        """
         observed = (self.n_voxels[:, None] - self.n_holes) * self.present
+        if self.holed:
+            shares = observed / self.n_voxels[:, None]
+            observed = observed * np.maximum(self.baseline(shares).variance, 1)
         return np.asarray(self.dof_per_voxel[:, None] * observed)
 
     @cached_property

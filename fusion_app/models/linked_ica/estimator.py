@@ -27,6 +27,7 @@ from fusion_app.models.linked_ica.inputs import (
     as_modalities,
     check_enough_scans,
     check_not_erased,
+    warn_of_unknown_noise,
     with_removed,
 )
 from fusion_app.models.linked_ica.kernel import MAX_GAUSSIANS
@@ -236,6 +237,8 @@ class LinkedICA(Estimator):
         dof = as_dof(dof_per_voxel, modalities)
         columns = as_confounds(confounds, len(modalities[0].rows))
         check_not_erased(modalities, columns)
+        if self.noise == "subject":
+            warn_of_unknown_noise(modalities, columns)
         settings = self._settings(len(groups))
         guidance = Guidance.of(guides, families, len(columns))
         with machinery(resources) as opened:

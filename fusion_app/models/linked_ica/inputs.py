@@ -1,5 +1,6 @@
 """The caller's arrays: checked, and read by columns."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, TypeAlias
@@ -10,12 +11,13 @@ from numpy.typing import ArrayLike
 from fusion_app.compute.arrays import Array, Mask
 from fusion_app.compute.disk import PANEL_WIDTH, DiskMatrix, is_shared
 from fusion_app.compute.threads import map_in_order
-from fusion_app.models.linked_ica.baseline import Regressors
+from fusion_app.models.linked_ica.baseline import Baseline, Regressors
 from fusion_app.stats.checks import InvalidDataError, as_matrix, unread_matrix
 
 Groups: TypeAlias = Sequence[Sequence[ArrayLike | None]]
 
 MIN_SCANS = 3
+SAMPLED_COLUMNS = 256
 LAYOUT = "Give a list of groups, each a list of 2D arrays, such as [[fa, md], [gm]]."
 
 
@@ -72,6 +74,10 @@ class Modality:
         else:
             slab = self.values[np.ix_(rows, columns)]
         return np.asarray(slab, dtype=np.result_type(slab.dtype, np.float32))
+
+    def sample(self, subjects: Mask, most: int) -> Array:
+        """Up to so many columns, evenly spaced."""
+        return self.read(subjects, np.arange(0, self.n_columns, -(-self.n_columns // most)))
 
     def subset(self, subjects: Array) -> "Modality":
         """These participants alone, who bear their share of the removed dimensions."""
@@ -223,6 +229,24 @@ def check_not_erased(modalities: Sequence[Modality], confounds: Array) -> None:
                 f"The confounds would erase the scans of {modality.name} in rows "
                 f"{np.flatnonzero(own).tolist()[:10]}: too few others share their values. Merge "
                 "their site with another, or leave those scans out."
+            )
+
+
+def warn_of_unknown_noise(modalities: Sequence[Modality], confounds: Array) -> None:
+    """A site's two scans leave one difference, which cannot say whose noise it is."""
+    regressors = Regressors.of(confounds)
+    for modality in modalities if regressors.n_terms > 1 else ():
+        shares = modality.present[None] * 1.0
+        if (holed := modality.present & ~modality.whole).any():
+            observed = np.isfinite(modality.sample(holed, SAMPLED_COLUMNS)).mean(axis=1)
+            shares[0, holed] = np.maximum(observed, 1 / SAMPLED_COLUMNS)
+        (taken,) = Baseline.of(regressors.columns, regressors.unseen(shares > 0), shares).variance
+        if len(rows := np.flatnonzero(modality.present & (taken > 0.5 - 1e-6))):
+            warnings.warn(
+                f"The confounds take half or more of the values of {modality.name} in rows "
+                f"{rows.tolist()[:10]}, as at a site with two scans, so those scans' noise levels "
+                'may be far off. Merge their site with another, or set noise to "modality".',
+                stacklevel=3,
             )
 
 

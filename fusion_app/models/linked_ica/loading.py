@@ -23,8 +23,7 @@ MIN_SPREAD = 1e-4
 
 def ordinary_scans(modality: Modality, regressors: Array) -> Mask:
     """The scans that are not grossly far from the rest, and so may set the voxels' scales."""
-    columns = np.arange(0, modality.n_columns, -(-modality.n_columns // SPREAD_COLUMNS[1]))
-    sample = modality.read(modality.present, columns)
+    sample = modality.sample(modality.present, SPREAD_COLUMNS[1])
     sample = sample - column_medians(sample)
     spread, regressors = _spreads(sample), regressors[modality.present]
     # A site's own effect makes no scan gross. A ruined scan fades from the regression in turn.

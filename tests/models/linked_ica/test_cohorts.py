@@ -111,6 +111,43 @@ def test_a_site_of_one_a_site_unknown_and_a_scan_of_constants_are_refused(scanne
         fit([[data]])
 
 
+def with_a_small_site(n_scans, missing):
+    """The last scanner has few scans of the second modality, which all lack the same cells."""
+    truth, scanner = scanner_simulation(n_voxels=600)
+    rows = np.flatnonzero(scanner == 2)
+    truth.groups[1][0][rows[n_scans:]] = np.nan
+    truth.groups[1][0][rows, : int(600 * missing)] = np.nan
+    return truth, np.eye(3)[scanner]
+
+
+def test_a_half_may_leave_a_site_with_one_scan_that_has_holes():
+    def agreement(missing):
+        truth, sites = with_a_small_site(3, missing)
+        model = fit(truth.groups, confounds=sites, tol=0, max_iter=100, **OPTIONS)
+        return split_half_reproducibility(
+            model, truth.groups, confounds=sites, resources=ONE_THREAD
+        )
+
+    np.testing.assert_allclose(agreement(0.3), agreement(0), atol=0.05)
+
+
+@pytest.mark.parametrize(("n_scans", "missing"), [(2, 0), (2, 0.7), (3, 0.45), (4, 0.8)])
+def test_a_site_too_small_to_tell_its_scans_noise_gives_a_warning_and_settles(n_scans, missing):
+    truth, sites = with_a_small_site(n_scans, missing)
+    with pytest.warns(UserWarning, match=r"groups\[1\]\[0\] in rows \[2, 5"):
+        model = fit(truth.groups, confounds=sites, tol=0, max_iter=100, **OPTIONS)
+    assert np.ptp(model.free_energy_[-10:]) < 1
+    assert recovered(truth.courses, model).min() > 0.9
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("n_scans", "noise"), [(3, "subject"), (2, "modality")])
+def test_no_warning_where_the_noise_can_be_told(n_scans, noise):
+    truth, sites = with_a_small_site(n_scans, 0.15)
+    model = fit(truth.groups, confounds=sites, n_components=12, noise=noise)
+    assert 0.5 < model.noise_std_[2, 1] / model.noise_std_[2, 0] < 2
+
+
 def test_a_scan_is_predicted_at_the_right_level_for_a_site_that_has_none(scanners):
     truth, _, model = scanners
     predicted = model.predict_maps(np.zeros((1, model.n_components_)))[1]
