@@ -47,9 +47,10 @@ def _rescale(block: VoxelBlock, signals: Mapping[int, _Signal], shares: Array) -
         held = replace(block, data=data)
         change, n_holes = _refill(held, signals)
         for index, (t, columns, sample) in enumerate(held.samples(shares)):
-            std = _noise_std(sample, signals[t], n_holes[index, columns])
-            data[index][:, columns] /= std
-            block.scale[index, columns] *= std
+            std = np.ones(len(block.columns), np.float32)  # Quicker than dividing chosen columns.
+            std[columns] = _noise_std(sample, signals[t], n_holes[index, columns])
+            data[index] /= std
+            block.scale[index] *= std
     return change
 
 
