@@ -120,13 +120,8 @@ def costs(subjects, voxels, resources):
     return_free_memory()
     Path("/proc/self/clear_refs").write_text("5")  # Forgets the simulation's peak.
     before, start = resident_mb(), time.process_time()
-
-    def stamp(stage, done, total):
-        if done:
-            stamps.append(time.process_time())
-
-    fit(groups, resources, stamp)
-    seconds = stamps[0] - start, np.median(np.diff(stamps)[-12:-1]), time.process_time() - start
+    fit(groups, resources, lambda stage, *_: stamps.append(time.process_time()))
+    seconds = stamps[1] - start, np.median(np.diff(stamps)[-12:-1]), time.process_time() - start
     return np.array([*seconds, peak_memory_mb() - before])
 
 

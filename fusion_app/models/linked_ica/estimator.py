@@ -236,7 +236,6 @@ class LinkedICA(Estimator):
         modalities = with_removed(modalities, n_removed)
         dof = as_dof(dof_per_voxel, modalities)
         columns = as_confounds(confounds, len(modalities[0].rows))
-        progress("Normalising", 0, 1)  # The next check loads the kernels, or even compiles them.
         check_not_erased(modalities, columns)
         if self.noise == "subject":
             warn_of_unknown_noise(modalities, columns)

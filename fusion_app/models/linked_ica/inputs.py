@@ -222,6 +222,8 @@ def as_confounds(confounds: ArrayLike | None, n_subjects: int) -> Array:
 
 
 def check_not_erased(modalities: Sequence[Modality], confounds: Array) -> None:
+    if not confounds.size:  # The mean alone erases nothing, and the kernels can load later.
+        return
     erased = Regressors.of(confounds).erased(np.array([m.present for m in modalities]))
     for modality, own in zip(modalities, erased, strict=True):
         if own.any():
