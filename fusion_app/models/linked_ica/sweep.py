@@ -14,6 +14,9 @@ from fusion_app.models.linked_ica.kernel import extrapolate_maps, sweep_maps
 from fusion_app.models.linked_ica.plans import Plan, Voxels, plan_sweep
 from fusion_app.models.linked_ica.posterior import Posterior, Statistics
 
+TALL_BLOCK, BAND = 1200, 384
+"""BLAS repacks all of a block's rows at once, and so many outgrow a core's own cache."""
+
 
 def ready_maps(block: VoxelBlock, plan: Plan, accepted: bool) -> None:
     """Take over the latest sweep's maps if they were accepted, and drop eliminated ones."""
@@ -39,6 +42,13 @@ def completed(block: VoxelBlock, plan: Plan, maps: Array) -> Array:
     return np.asarray(data.reshape(block.stacked.shape))
 
 
+def scan_products(data: Array, rows: Array) -> Array:
+    """`data @ rows.T`, in bands where that is quicker."""
+    if len(data) < TALL_BLOCK:
+        return np.asarray(data @ rows.T)
+    return np.vstack([data[start : start + BAND] @ rows.T for start in range(0, len(data), BAND)])
+
+
 def sweep_block(
     block: VoxelBlock, plans: Mapping[Members, Plan], accepted: bool, momentum: float
 ) -> Sums[Members]:
@@ -50,7 +60,7 @@ def sweep_block(
     rows = plan.projection @ data
     sums, entropy = sweep_maps(rows[: len(maps)], maps, plan.coupling, plan.gaussians)
     rows[: len(maps)] = maps
-    terms = [data @ rows.T, np.dot(maps, maps.T), sums, entropy]
+    terms = [scan_products(data, rows), np.dot(maps, maps.T), sums, entropy]
     if plan.predictors is not None:  # What the filling adds to each scan's sum of squares.
         terms.append(np.vecdot(data - block.stacked, data + block.stacked))
     return {block.members: terms}

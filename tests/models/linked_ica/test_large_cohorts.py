@@ -7,7 +7,15 @@ import pytest
 
 from fusion_app.compute.blocks import BlockRunner
 from fusion_app.compute.resources import Resources
-from fusion_app.models.linked_ica import LinkedICA, fitting, normalise, reduction, slices, spectrum
+from fusion_app.models.linked_ica import (
+    LinkedICA,
+    fitting,
+    normalise,
+    reduction,
+    slices,
+    spectrum,
+    sweep,
+)
 from fusion_app.models.linked_ica.inputs import as_modalities
 from fusion_app.models.linked_ica.preparing import prepare
 from fusion_app.simulate.linked_ica import study_simulation, with_holes
@@ -158,3 +166,13 @@ def test_a_reduced_start_leaves_out_what_lies_far_down_in_the_noise(request):
     assert model.n_components_trace_[0] < 20 < whole.n_components_trace_[0]
     assert (model.n_components_, model.max_components_) == (whole.n_components_, 30)
     assert recovered(whole.subject_courses_, model).min() > 0.9995
+
+
+def test_a_tall_block_in_bands_gives_the_fit_of_a_whole_one(cohort, monkeypatch):
+    groups, site, _ = cohort
+    options = {"confounds": site, "max_iter": 5, **OPTIONS}
+    whole = fit(groups, **options)
+    monkeypatch.setattr(sweep, "TALL_BLOCK", 100)
+    monkeypatch.setattr(sweep, "BAND", 64)
+    banded = fit(groups, **options)
+    np.testing.assert_allclose(banded.subject_courses_, whole.subject_courses_, atol=1e-3)
