@@ -118,6 +118,9 @@ def costs(subjects, voxels, resources):
     fit([[data[:40, :500] for data in group] for group in study()], resources)  # Loads the kernels.
     groups, stamps = study(subjects, voxels), []
     return_free_memory()
+    # A virtual machine's host takes back pages that lie free for seconds, and they then cost up to
+    # 40 times as much to touch. Only a small fit would live on what the simulation just freed.
+    np.ones(2 * sum(data.nbytes for group in groups for data in group), np.uint8)
     Path("/proc/self/clear_refs").write_text("5")  # Forgets the simulation's peak.
     before, start = resident_mb(), time.process_time()
     fit(groups, resources, lambda stage, *_: stamps.append(time.process_time()))
@@ -131,7 +134,7 @@ def growth(folder):
     sizes = {"participants": (10, 1), "voxels": (1, 10)}
     # By turns, since a machine's speed drifts.
     order = [each for factors in sizes.values() for each in ((1, 1), factors)]
-    turns = np.array([[in_fresh_process(costs, *f, held)[0] for f in order] for _ in range(3)])
+    turns = np.array([[in_fresh_process(costs, *f, held)[0] for f in order] for _ in range(5)])
     usual = np.median(turns[:, ::2], axis=(0, 1))
     board.add("the usual size: the whole fit", usual[2], "s")
     board.add("the usual size: memory beyond the input", usual[3], "MiB")
