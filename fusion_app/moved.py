@@ -58,7 +58,8 @@ NAMES = {
     "models.linked_ica.sweep": {
         "models.linked_ica.mixtures": "label_log_prior",
         "models.linked_ica.plans": "MIN_PRECISION",
-        "released.linked_ica": "centring_weights make_plans",
+        "released.linked_ica": "centring_weights",
+        "released.plans": "Plan make_plans sweep_block",
     },
     "models.linked_ica.updates": {
         "released.linked_ica": "update scatter infer_courses course_terms squared_residuals "
@@ -78,9 +79,17 @@ NAMES = {
     "outputs.pica": {"released.constants": "LEANS"},
     "platforms.boutiques": {"released.constants": "CREATED"},
     "reports.bold": {"released.constants": "LEGEND_ROOM"},
+    "reports.linked_ica": {"released.reports": "group_report"},
     "reports.linked_ica.charts": {"released.constants": "SIDE_SIZE SIDE_MARGINS"},
-    "reports.linked_ica.group": {"released.constants": "MAX_MAPS MAX_VARIABLE_CHARTS"},
+    "reports.linked_ica.group": {
+        "released.constants": "MAX_MAPS MAX_VARIABLE_CHARTS",
+        "released.reports": "group_report",
+    },
+    "reports.mglm": {"released.reports": "job_view"},
     "reports.mglm.figures": {"released.constants": "SERIES_MARGINS"},
+    "reports.mglm.views": {"released.reports": "job_view"},
+    "reports.pica": {"released.reports": "section_of"},
+    "reports.pica.sections": {"released.reports": "section_of"},
     "stats.associations": {
         "stats.resampling": "TIE_TOLERANCE DRAWS_AT_ONCE GATHERED_AT_ONCE=VALUES_AT_ONCE"
     },
@@ -95,6 +104,7 @@ NAMES = {
         "workflows.group_ica.planning": "USUAL_COMPONENTS ARRAYS_WHILE_FITTING",
     },
     "workflows.linked_ica.budget": {"released.constants": "WRITING_BYTES_PER_VALUE FEW_COMPONENTS"},
+    "workflows.linked_ica.gathering": {"released.gathering": "gather"},
 }
 _PACKAGE = "fusion_app."
 
@@ -115,6 +125,8 @@ def _serve_moved_names(module: ModuleType) -> None:
         home, new_name = homes[name]
         return getattr(import_module(_PACKAGE + home), new_name)
 
+    if "__all__" in vars(module):
+        module.__all__ += homes  # type: ignore[attr-defined]
     vars(module).update(__getattr__=find, __dir__=lambda: [*vars(module), *homes])
 
 

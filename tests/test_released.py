@@ -3,9 +3,11 @@
 from dataclasses import replace
 from importlib import import_module
 
+import nibabel as nib
 import numpy as np
 import pytest
 from fusion_app.outputs.linked_ica_model import load_fusion, store_fusion
+from markupsafe import Markup
 from scipy.signal import lfilter
 
 from fusion_app.compute.blocks import BlockRunner
@@ -13,6 +15,7 @@ from fusion_app.errors import BadDataError
 from fusion_app.inputs.bold.confounds import confound_columns, read_confounds
 from fusion_app.inputs.bold.patterns import Companions, pattern_runs
 from fusion_app.inputs.dataset import Dataset
+from fusion_app.inputs.maps.assembly import Storage
 from fusion_app.inputs.maps.cohort import find_cohort
 from fusion_app.inputs.maps.masking import choose_mask
 from fusion_app.inputs.maps.preparing import Preparer
@@ -27,6 +30,7 @@ from fusion_app.models.mglm.voxelwise import draw_rotations, fit_voxelwise
 from fusion_app.models.pica.noise import fit_noise_model
 from fusion_app.models.pica.run import Run, standardise, temporal_basis
 from fusion_app.notices import Notices
+from fusion_app.reports import linked_ica
 from fusion_app.reports.bold import time_course_chart
 from fusion_app.spec.loading import parse_spec
 from fusion_app.stats.confounds import remove_confounds
@@ -182,6 +186,65 @@ def test_confounds_that_are_still_in_the_data_are_not_reported_as_removed(study,
     _, fusion = fused(study, monkeypatch, remove_confounds=["age"])
     with pytest.raises(AttributeError, match="still in the data"):
         _ = fusion.inputs.n_removed
+
+
+def test_gathering_removes_the_confounds(study, monkeypatch):
+    scan = nib.load(study.path("03")).get_fdata()
+    scan[: SHAPE[0] // 3] = np.nan
+    save_image(study.path("03"), scan, AFFINE)
+    run, fusion = fused(study, monkeypatch, remove_confounds=["age"])
+    assert np.isnan(fusion.inputs.arrays[0][0]).any()
+    run.open_folders()
+    inputs = gathering.gather(run, gathering.plan(run, fusion.inputs.spec), Storage())
+    assert (list(inputs.removals), inputs.n_removed) == (["fa", "md"], [1, 1])
+    age = inputs.variables["age"].values
+    for values in inputs.arrays[0]:
+        np.testing.assert_allclose((age - age.mean()) @ values, 0, atol=1e-2)
+    assert "only noise" in run.notices.warnings[-1]
+
+
+def test_a_fusions_cards_hold_markup_and_peaks(study, monkeypatch):
+    run, fusion = fused(study, monkeypatch)
+    cards = []
+
+    def each(_, card, indices):
+        cards.extend(map(card, indices))
+        return iter(cards)
+
+    page = linked_ica.group_report(fusion, run.dataset, run.notices, each)
+    assert page == linked_ica.fusion_report(fusion, run.dataset, run.notices, run.each)
+    panel = cards[0].panels[0]
+    assert "data:image/webp" in "".join([panel.figure])
+    assert "data:image/webp" in Markup("<p>{}</p>").format(panel.figure)
+    assert "<svg" in cards[0].course
+    assert panel.peaks[0] == fusion.peaks[0]
+
+
+@pytest.mark.parametrize(
+    ("model", "made", "released", "picture"),
+    [
+        ("pica", "section_for", "section_of", lambda own: own.cards[0].picture),
+        ("mglm", "view_of_job", "job_view", lambda own: own.contrasts[0].voxelwise),
+    ],
+)
+def test_a_runs_cards_hold_markup(tmp_path, monkeypatch, model, made, released, picture):
+    flow = import_module(f"fusion_app.workflows.{model}.participant")
+    spec = import_module(f"fusion_app.workflows.{model}").demo(tmp_path / "bids", 0)
+    make, kept = getattr(import_module(f"fusion_app.reports.{model}"), released), []
+
+    def by_hand(*given):
+        kept.append(part := make(*given))
+        if model == "pica":
+            part.cards[-1] = part.cards[-1]._replace(picture=Markup("<b>mine</b>"))
+        return part
+
+    monkeypatch.setattr(flow, made, by_hand)
+    options = ("--participant-label", "01", "--nprocs", "1")
+    run_app(tmp_path / "bids", tmp_path / "out", "participant", *options, spec=spec)
+    assert "data:image/webp" in "".join([picture(kept[0])])
+    (page,) = (path.read_text() for path in (tmp_path / "out").rglob("*.html"))
+    assert '<figure class="map" data-exhibit="' in page
+    assert ("<b>mine</b>" in page) == (model == "pica")
 
 
 def test_inputs_made_by_hand_keep_the_confounds_that_were_removed(study, monkeypatch):

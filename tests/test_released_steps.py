@@ -9,9 +9,11 @@ import pytest
 from fusion_app.compute.blocks import BlockRunner
 from fusion_app.models.linked_ica import LinkedICA, checkpoints
 from fusion_app.models.linked_ica.design import Patterns
+from fusion_app.models.linked_ica.elimination import surviving_weights
 from fusion_app.models.linked_ica.fitting import fit_model, prepare
 from fusion_app.models.linked_ica.free_energy import free_energy
 from fusion_app.models.linked_ica.inputs import as_modalities
+from fusion_app.models.linked_ica.iterate import FitState, step
 from fusion_app.models.linked_ica.normalise import recentre
 from fusion_app.models.linked_ica.placing import machinery
 from fusion_app.models.linked_ica.posterior import (
@@ -24,7 +26,13 @@ from fusion_app.models.linked_ica.principal import principal_space
 from fusion_app.models.linked_ica.scoring import score
 from fusion_app.models.linked_ica.spectrum import Covariances, signal_spectra
 from fusion_app.models.linked_ica.start import starting_posterior
-from fusion_app.models.linked_ica.sweep import centring_weights, make_plans, sweep
+from fusion_app.models.linked_ica.sweep import (
+    Plan,
+    centring_weights,
+    make_plans,
+    sweep,
+    sweep_block,
+)
 from fusion_app.models.linked_ica.updates import (
     course_terms,
     expected_residuals,
@@ -33,6 +41,8 @@ from fusion_app.models.linked_ica.updates import (
     squared_residuals,
     update,
     update_courses,
+    update_noise,
+    update_weights,
 )
 from fusion_app.stats.components import recovery
 from fusion_app.stats.progress import no_progress
@@ -167,8 +177,86 @@ def test_a_plan_weighs_each_scan_by_its_precision(stepped):
     _, design, posterior, _ = stepped
     design = replace(design, subject_noise=True)
     posterior = replace(posterior, noise_rate=np.tile(np.linspace(200.0, 900, 40), (2, 1)))
-    if isinstance(posterior.course_covariance, np.ndarray):  # As in the first release.
-        posterior = replace(posterior, course_covariance=np.zeros((40, 3, 3)))
+    posterior = replace(posterior, course_covariance=np.zeros((40, 3, 3)))
     expected = centring_weights(noise_precision(design, posterior))
     centring = make_plans(design, posterior, [(0, 1)])[0, 1].centring
     np.testing.assert_allclose(centring, expected, rtol=1e-6)
+
+
+POSTERIOR = """labels courses course_covariance weights weight_covariance active relevance_rate
+    noise_rate mixtures"""
+STATISTICS = "centring energy cross gram count first second entropy"
+
+
+def as_arrays(posterior, *, by_name=False):
+    plain = replace(posterior, course_covariance=np.array(posterior.course_covariance))
+    return rebuilt(plain, POSTERIOR, by_name=by_name)
+
+
+@pytest.mark.parametrize("by_name", [False, True])
+def test_a_posterior_and_statistics_made_by_hand_update_alike(stepped, by_name):
+    voxels, design, posterior, _ = stepped
+    by_hand = as_arrays(posterior, by_name=by_name)
+    twins = BlockRunner(deepcopy(voxels.blocks.map(lambda own: own)))
+    statistics = sweep(replace(voxels, blocks=twins), design, posterior, True)
+    sums = rebuilt(sweep(voxels, design, by_hand, True), STATISTICS, by_name=by_name)
+    assert free_energy(design, by_hand, sums) == pytest.approx(
+        free_energy(design, posterior, statistics), abs=1e-6
+    )
+    ours, theirs = update(design, posterior, statistics), update(design, by_hand, sums)
+    for name in ("courses", "course_covariance", "weights", "noise_rate"):
+        np.testing.assert_allclose(getattr(theirs, name), getattr(ours, name), atol=1e-9)
+    noise = noise_precision(design, posterior)
+    for each in (update_weights, update_noise, update_courses):
+        ours = each(design, posterior, statistics, noise)
+        theirs = each(design=design, posterior=by_hand, statistics=sums, noise=noise)
+        for name in ("courses", "weights", "noise_rate"):
+            np.testing.assert_allclose(getattr(theirs, name), getattr(ours, name), atol=1e-9)
+    assert surviving_weights(design, by_hand, sums, mature=True).any(axis=0).sum() == 2
+
+
+def test_a_state_made_by_hand_iterates_through_an_elimination(study, stepped):
+    voxels, design, posterior, _ = stepped
+    state = FitState.starting_at(as_arrays(posterior))
+    for _ in range(25):
+        step(voxels, design, state)
+    assert len(state.posterior.labels) == 2
+    assert recovery(study[0].T, state.posterior.courses.T).min() > 0.98
+
+
+@pytest.mark.parametrize("subject_noise", [False, True])
+def test_the_courses_covariance_reads_as_an_array(study, subject_noise):
+    settings = replace(SETTINGS, noise="subject" if subject_noise else "modality")
+    voxels, design, _ = prepare(BlockRunner([]), study[2], DOF, settings)
+    space, rng = principal_space(voxels.blocks, design, 3), np.random.default_rng(0)
+    posterior = starting_posterior(voxels, design, space, 3, rng, 0)
+    assert posterior.course_covariance.shape == (40 if subject_noise else 2, 3, 3)
+    for _ in range(2):
+        posterior = update(design, posterior, statistics := sweep(voxels, design, posterior, True))
+    noise = noise_precision(design, posterior)
+    posterior = update_courses(design, posterior, statistics, noise)
+    information = course_terms(design, posterior, statistics)[0]
+    exact = np.linalg.inv(np.eye(3) + np.tensordot(noise.T, information, 1))
+    held = posterior.course_covariance
+    np.testing.assert_allclose((2 * held)[design.patterns.index], 2 * exact, atol=1e-4, rtol=0.01)
+    kept = posterior.restrict(posterior.active & [True, False, True]).course_covariance
+    np.testing.assert_array_equal(kept, held[:, ::2, ::2])
+
+
+@pytest.mark.parametrize("is_centred", [False, True])
+def test_a_plan_made_by_hand_sweeps_a_block(stepped, is_centred):
+    voxels, design, posterior, _ = stepped
+    posterior = posterior.restrict(posterior.active & [True, False, True])
+    made = make_plans(design, posterior, voxels.kinds)[1,]
+    assert made.projection.shape == (2, 40)
+    weights = np.linspace(0, 0.05, 40, dtype=np.float32)[None] if is_centred else None
+    factors = made.projection, made.coupling, made.gaussians, made.variance
+    plan = Plan(made.components, posterior.labels, *factors, weights)
+    (block,) = (own for own in voxels.blocks.map(lambda own: own) if own.members == (1,))
+    before = block.trial[::2].copy()
+    cross, _, _, _, *with_mean = sweep_block(block, {(1,): plan}, True, 0.0)[1,]
+    np.testing.assert_array_equal(block.maps, before)
+    np.testing.assert_allclose(cross, block.data[0] @ block.trial.T, atol=1e-2)
+    assert len(with_mean) == is_centred
+    for own in with_mean:
+        np.testing.assert_allclose(own[0], block.data[0] @ (weights @ block.data[0]).T, atol=1e-2)

@@ -1,10 +1,16 @@
 """Records that have gained fields, and still serve programs written for the released ones."""
 
+from collections.abc import Callable
 from functools import wraps
 from importlib import import_module
-from typing import Self, TypeVar
+from typing import TYPE_CHECKING, ParamSpec, Self, TypeVar
+
+import numpy as np
+
+from fusion_app.compute.arrays import Array
 
 Record = TypeVar("Record")
+Arguments = ParamSpec("Arguments")
 
 
 class WithExtras:
@@ -38,3 +44,40 @@ def also_as_released(record: type[Record]) -> type[Record]:
 
     record.__init__ = either  # type: ignore[assignment, method-assign]
     return record
+
+
+def completing(step: Callable[Arguments, Record]) -> Callable[Arguments, Record]:
+    """For a step of Linked ICA, whose design supplies what a released record's arguments lack."""
+
+    @wraps(step)
+    def either(*arguments: Arguments.args, **named: Arguments.kwargs) -> Record:
+        for own in (*arguments, *named.values()):
+            if getattr(own, "is_partial", False):
+                complete = import_module("fusion_app.released.records").completed
+                arguments, named = complete(step, *arguments, **named)
+                break
+        return step(*arguments, **named)
+
+    return either
+
+
+class OnceAnArray(np.lib.mixins.NDArrayOperatorsMixin):
+    """Give it `__array__`, and it can be read as the array that it has replaced."""
+
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *inputs: Array, **named: object
+    ) -> object:
+        return getattr(ufunc, method)(*map(np.asarray, inputs), **named)
+
+    if not TYPE_CHECKING:  # Our own code must not use these.
+
+        def __len__(self) -> int:
+            return len(np.asarray(self))
+
+        def __getitem__(self, key: object) -> object:
+            return np.asarray(self)[key]
+
+        def __getattr__(self, name: str) -> object:
+            if name.startswith("_") or not hasattr(np.ndarray, name):
+                raise AttributeError(name)
+            return getattr(np.asarray(self), name)

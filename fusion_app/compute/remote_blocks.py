@@ -29,7 +29,10 @@ logger = logging.getLogger(__name__)
 
 
 class Source(Protocol):
-    """What a block is loaded from."""
+    """What a block is loaded from.
+
+    It may have a true `can_travel`, if it only names values in files that the workers see.
+    """
 
     @property
     def n_values(self) -> int: ...
@@ -37,10 +40,6 @@ class Source(Protocol):
     @property
     def parts(self) -> Collection[Hashable]:
         """The entries of a `ByPart` argument that its block reads."""
-
-    @property
-    def can_travel(self) -> bool:
-        """Whether it only names its values, which lie in files that the workers see."""
 
 
 Loadable = TypeVar("Loadable", bound=Source)
@@ -90,7 +89,7 @@ class RemoteBlocks(BlockRunner[Block]):
     ) -> None:
         super().__init__([])
         self._cluster, self._local, self._sources = cluster, local, sources
-        travel = all(source.can_travel for source in sources)
+        travel = all(getattr(source, "can_travel", False) for source in sources)
         self._load_there: Callable[[Any], Block] | None = load if travel else None
         self._load_here: Callable[[Any], Block] | None = None if travel else load
         self._is_stateless, self._is_preparing = load is None, False

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from fusion_app.compute.arrays import Array, Mask
-from fusion_app.compute.blocks import BlockRunner, ByPart
+from fusion_app.compute.blocks import BlockRunner
 from fusion_app.compute.matrices import inverses
+from fusion_app.compute.records import completing
 from fusion_app.models.linked_ica import loading
-from fusion_app.models.linked_ica.blocks import Members, Slab, VoxelBlock
+from fusion_app.models.linked_ica.blocks import Slab, VoxelBlock
 from fusion_app.models.linked_ica.covariance import precisions
 from fusion_app.models.linked_ica.design import Design, Patterns
 from fusion_app.models.linked_ica.inputs import Modality
-from fusion_app.models.linked_ica.plans import Plan, Voxels, plan_sweep
 from fusion_app.models.linked_ica.posterior import Posterior, Statistics
 from fusion_app.models.linked_ica.principal import PrincipalSpace, space_from
 from fusion_app.models.linked_ica.spectrum import Covariances, Spectrum, clear_spectra
@@ -44,6 +44,7 @@ def principal_space(
     return space_from(Covariances(blocks, design), design, n_components)
 
 
+@completing
 def update(design: Design, posterior: Posterior, statistics: Statistics) -> Posterior:
     return update_all(design, posterior, statistics)[0]
 
@@ -89,16 +90,10 @@ def centred_courses(posterior: Posterior, centring: Array) -> Array:
     return np.asarray(posterior.courses - (centring @ posterior.courses)[:, None])
 
 
+@completing
 def course_moments(design: Design, posterior: Posterior, centred: Array, noise: Array) -> Array:
     spread = posterior.course_covariance.weighted_sum(noise)
     return np.asarray((centred.mT * noise[:, None]) @ centred + spread)
-
-
-def make_plans(
-    design: Design, posterior: Posterior, kinds: Sequence[Members]
-) -> ByPart[Members, Plan]:
-    unread = Voxels(BlockRunner([]), kinds, np.zeros(design.present.shape))
-    return plan_sweep(design, posterior, unread).by_kind
 
 
 def course_terms(

@@ -1,14 +1,24 @@
 """From a record's arguments as they were released, to its present fields."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
+from inspect import signature
 from typing import TypeAlias, cast
 
 import numpy as np
 
 from fusion_app.compute.arrays import Array
-from fusion_app.models.linked_ica.baseline import Regressors
+from fusion_app.models.linked_ica.baseline import Baseline, Regressors
+from fusion_app.models.linked_ica.covariance import CourseCovariance
+from fusion_app.models.linked_ica.design import Design
 from fusion_app.models.linked_ica.guides import Guides
+from fusion_app.models.linked_ica.iterate import FitState
+from fusion_app.models.linked_ica.posterior import (
+    Posterior,
+    Statistics,
+    noise_precision,
+    weighted_moments,
+)
 from fusion_app.models.linked_ica.solution import Solution
 from fusion_app.models.pica.noise import Axes
 from fusion_app.stats.run_noise import RunNoise
@@ -30,6 +40,14 @@ def _design(given: Fields) -> Fields:
     n_holes = np.zeros(shape := _array(given, "present").shape, dtype=int)
     plain = {"regressors": Regressors.none(shape[1]), "guides": Guides.none(shape[1])}
     return {"n_holes": n_holes, **plain, **given}
+
+
+def _statistics(given: Fields) -> Fields:
+    """The rest waits for `completed`. Only a fit's own last sweep needs the `spread`."""
+    centring, shape = cast(Array, given.pop("centring")), _array(given, "gram").shape
+    baseline = Baseline(np.ones((centring.shape[1], 1)), centring[:, None], np.empty(0))
+    unknown = {"moments": np.full(shape, np.nan), "spread": np.full(shape[:2], np.nan)}
+    return {**unknown, **given, "baseline": baseline}
 
 
 def _solution(given: Fields) -> Fields:
@@ -58,6 +76,7 @@ RELEASED: Mapping[str, tuple[str, Callable[[Fields], Fields]]] = {
         "subject_noise",
         _design,
     ),
+    "Statistics": ("centring energy cross gram count first second entropy", _statistics),
     "Solution": (" ".join(own.name for own in fields(Solution)), _solution),
     "NoiseModel": ("axes gains reflections order dof_per_voxel n_samples", _noise_model),
     "FusionInputs": ("spec cohort groups dof variables removals", _fusion_inputs),
@@ -73,3 +92,38 @@ def present_fields(record: str, *arguments: object, **named: object) -> Fields:
         return convert(given | named)
     except KeyError as error:
         raise TypeError(f"{record}() lacks the argument {error}.") from error
+
+
+def completed(
+    step: Callable[..., object], *arguments: object, **named: object
+) -> tuple[tuple[object, ...], Fields]:
+    """A step's arguments, with whole records for partial ones."""
+    bound = signature(step).bind(*arguments, **named)
+    given, design = bound.arguments, bound.arguments["design"]
+    if isinstance(state := given.get("state"), FitState):
+        state.posterior = _whole_posterior(design, state.posterior)
+        state.previous = _whole_posterior(design, state.previous)
+        return bound.args, bound.kwargs
+    posterior = given["posterior"] = _whole_posterior(design, given["posterior"])
+    if isinstance(statistics := given.get("statistics"), Statistics) and statistics.is_partial:
+        noise = given.get("noise", noise_precision(design, posterior))
+        variance = np.ones(noise.shape) / noise.sum(axis=1, keepdims=True)
+        baseline = replace(statistics.baseline, variance=variance)
+        moments = weighted_moments(design, posterior, baseline, noise)
+        given["statistics"] = replace(statistics, baseline=baseline, moments=moments)
+    return bound.args, bound.kwargs
+
+
+def _whole_posterior(design: Design, posterior: Posterior) -> Posterior:
+    if not len(posterior.owners):
+        posterior = replace(posterior, owners=design.first_owners(len(posterior.labels)))
+    if not posterior.is_partial:
+        return posterior
+    matrices, patterns = (
+        np.array(posterior.course_covariance, np.float64, order="C"),
+        design.patterns,
+    )
+    log_volume = float(patterns.sizes @ np.linalg.slogdet(matrices)[1])
+    no_crowds = matrices[:0], np.zeros(posterior.courses.shape)
+    whole = CourseCovariance(patterns.index, matrices, *no_crowds, log_volume, patterns.examples)
+    return replace(posterior, course_covariance=whole)

@@ -30,3 +30,7 @@ def register(exhibit: Exhibit) -> int | None:
         return None
     shown.append(exhibit)
     return len(shown) - 1
+
+
+def is_gathering() -> bool:
+    return _shown.get() is not None

@@ -91,7 +91,7 @@ def test_blocks_stay_on_the_workers_and_give_the_same_fit(local, groups, monkeyp
 
 
 def test_the_command_takes_a_scheduler_file(local, study, tmp_path, monkeypatch):
-    monkeypatch.setattr("fusion_app.reports.linked_ica.group_report", lambda *_: "report")
+    monkeypatch.setattr("fusion_app.reports.linked_ica.fusion_report", lambda *_: "report")
     spread, calls = placing.spread, []
     monkeypatch.setattr(
         "fusion_app.models.linked_ica.placing.spread", lambda *c: calls.append(1) or spread(*c)
@@ -129,7 +129,7 @@ def untidy(tmp_path_factory):
     noise = np.random.default_rng(1).standard_normal((36, 1500))
     np.save(study.root / "b.npy", noise + study.courses[::-1, :1] * (np.arange(1500) < 200))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("fusion_app.reports.linked_ica.group_report", lambda *_: "report")
+        patch.setattr("fusion_app.reports.linked_ica.fusion_report", lambda *_: "report")
         run_app(study.root, folder / "here", "group", "--nprocs", 1, spec=SPEC)
         yield SimpleNamespace(root=study.root, out=folder / "here")
 
@@ -248,7 +248,7 @@ def test_a_worker_dies_in_mid_fit(local, groups, monkeypatch, caplog):
 def test_workers_die_while_they_read_normalise_and_fit(
     local, untidy, tmp_path, monkeypatch, read_here
 ):
-    places, send = ["_run_if_seen", "_rescale", "sweep_block"], RemoteBlocks._each_share
+    places, send = ["_run_if_seen", "_rescale", "block_sums"], RemoteBlocks._each_share
     calls = Counter()
 
     def after_a_kill(blocks, step, first, call, results):
@@ -281,6 +281,15 @@ def test_the_released_spread_puts_blocks_on_the_workers(local, groups):
     load = partial(load_block, ordinary=np.ones((1, 24), bool))
     scales = spread(local.cluster, 1.0, BlockRunner([]), slabs, load).map(attrgetter("scale"))
     np.testing.assert_allclose(np.hstack(scales)[0], groups[1][0].std(axis=0, ddof=1), rtol=1e-4)
+
+
+def test_the_released_spread_takes_any_source_with_a_size_and_parts(local):
+    from fusion_app.compute.blocks import BlockRunner
+    from fusion_app.compute.remote_blocks import spread
+
+    sources = [SimpleNamespace(n_values=n, parts=()) for n in (1, 2, 3)]
+    blocks = spread(local.cluster, 1.0, BlockRunner([]), sources, lambda own: [0] * own.n_values)
+    assert blocks.map(len) == [1, 2, 3]
 
 
 def test_results_that_a_lost_worker_has_delivered_come_once(local):

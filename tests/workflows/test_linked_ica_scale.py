@@ -21,7 +21,7 @@ from fusion_app.compute.disk import is_shelved
 from fusion_app.compute.resources import Resources
 from fusion_app.outputs.batch import publishing
 from fusion_app.reports import linked_ica as reports
-from fusion_app.reports.linked_ica import group_report
+from fusion_app.reports.linked_ica import fusion_report
 from fusion_app.workflows.linked_ica import budget
 from tests.app import call, run_app, visible_files
 from tests.conftest import REPOSITORY
@@ -51,7 +51,7 @@ sys.exit(app.main(sys.argv[2:]))
 @pytest.fixture(scope="module", autouse=True)
 def no_figures():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(reports, "group_report", lambda *_: "report")
+        patch.setattr(reports, "fusion_report", lambda *_: "report")
         yield
 
 
@@ -99,9 +99,9 @@ def test_a_report_of_maps_on_disk_is_the_same(done, tmp_path, monkeypatch):
 
     def drawn(fusion, *rest):
         on_disk.append([is_shelved(maps) for maps in fusion.model.z_maps_])
-        return group_report(fusion, *rest)
+        return fusion_report(fusion, *rest)
 
-    monkeypatch.setattr(reports, "group_report", drawn)
+    monkeypatch.setattr(reports, "fusion_report", drawn)
     held = report("held")
     monkeypatch.setattr(budget.Budget, "_must_stream", lambda self: True)
     np.testing.assert_equal(report("streamed"), held)
@@ -243,6 +243,6 @@ def test_a_fit_outlives_outputs_that_cannot_be_written(done, tmp_path, monkeypat
     saving_always(monkeypatch.setattr)
     spec = spec_of(options={"n_components": 3, "max_iter": 4})
     with monkeypatch.context() as patch:
-        patch.setattr(reports, "group_report", full)
+        patch.setattr(reports, "fusion_report", full)
         run_app(done.root, tmp_path / "out", spec=spec, expect=73)
     assert "this fit had finished" in run_app(done.root, tmp_path / "out", spec=spec).err

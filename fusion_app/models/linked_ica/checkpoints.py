@@ -35,6 +35,8 @@ WORK_FOR_EACH_SAVE = 20.0
 BYTES_IN_A_SECOND = 3e8
 SHARE_AT_RISK, MAX_SECONDS_AT_RISK = 0.1, 600.0
 BLOCK_ARRAYS = ("labels", "maps", "trial")
+FORMAT = 2
+"""Raise it when a `FitState` gains a field, so that older checkpoints are passed over."""
 
 logger = logging.getLogger(__name__)
 
@@ -44,7 +46,7 @@ def fit_key(runner: BlockRunner[Any], modalities: Sequence[Modality], *options: 
     layout = [(m.group, m.n_columns, m.n_removed, m.present.tobytes()) for m in modalities]
     slabs = runner.over(cut_each(modalities)).map(_digest)
     return hashlib.sha256(
-        repr((fusion_app.__version__, options, layout, slabs)).encode()
+        repr((fusion_app.__version__, FORMAT, options, layout, slabs)).encode()
     ).hexdigest()[:32]
 
 

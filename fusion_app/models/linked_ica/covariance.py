@@ -1,6 +1,6 @@
 """The covariance of everyone's courses, and the sums over people that the updates need of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from fusion_app.compute.arrays import Array
 from fusion_app.compute.kernels import compiled, inlined
 from fusion_app.compute.matrices import multiply
+from fusion_app.compute.records import OnceAnArray
 
 
 def diagonals(matrices: Array) -> Array:
@@ -19,7 +20,7 @@ def _flat(matrices: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class CourseCovariance:
+class CourseCovariance(OnceAnArray):
     """Everyone's covariance: a whole matrix, or B diag(d) Bᵀ with a basis B that a crowd shares.
 
     Attributes
@@ -31,6 +32,8 @@ class CourseCovariance:
         d, for those in a crowd.
     log_volume : float
         The sum of everyone's log determinants.
+    examples : (patterns,) array
+        The people whose matrices it holds when it is read as an array.
     """
 
     slots: Array
@@ -38,12 +41,26 @@ class CourseCovariance:
     bases: Array
     variances: Array
     log_volume: float
+    examples: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
 
     @classmethod
     def zero(cls, n_subjects: int, n_components: int) -> "CourseCovariance":
         matrix = np.zeros((1, n_components, n_components))
         slots, variances = np.zeros(n_subjects, dtype=int), np.zeros((n_subjects, n_components))
         return cls(slots, matrix, matrix[:0], variances, -np.inf)
+
+    def __array__(self, dtype: np.dtype[np.generic] | None = None, copy: bool = False) -> Array:
+        result = np.empty((len(self.examples), *self.matrices.shape[1:]), dtype)
+        for matrix, row in zip(result, self.examples, strict=True):
+            if (crowd := self.slots[row] - len(self.matrices)) < 0:
+                matrix[:] = self.matrices[crowd]
+            else:
+                matrix[:] = self.bases[crowd] * self.variances[row] @ self.bases[crowd].T
+        result.flags.writeable = bool(copy)  # A change to what is taken for a view would be lost.
+        return result
+
+    def shown_for(self, examples: Array) -> "CourseCovariance":
+        return replace(self, examples=examples)
 
     def _pooled(self, weights: Array) -> tuple[Array, Array]:
         return _pooled(self.slots, self.variances, weights, len(self.matrices), len(self.bases))
@@ -78,7 +95,7 @@ class CourseCovariance:
         """That of the courses times these factors."""
         matrices, bases = self.matrices * factors * factors[:, None], self.bases * factors[:, None]
         log_volume = self.log_volume + 2 * len(self.slots) * np.add.reduce(np.log(factors))
-        return CourseCovariance(self.slots, matrices, bases, self.variances, log_volume)
+        return replace(self, matrices=matrices, bases=bases, log_volume=log_volume)
 
 
 def precisions(noise: Array, information: Array) -> Array:

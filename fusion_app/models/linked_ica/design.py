@@ -159,7 +159,7 @@ class Design:
     def with_same_scans(self) -> list[Array]:
         return scan_patterns(self.present)
 
-    @property
+    @cached_property
     def patterns(self) -> "Patterns":
         return Patterns.of(self.present, subject_noise=self.subject_noise)
 

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from fusion_app.compute.arrays import Array, Mask
+from fusion_app.compute.records import completing
 from fusion_app.models.linked_ica.covariance import diagonals
 from fusion_app.models.linked_ica.design import Design
 from fusion_app.models.linked_ica.mixtures import map_divergence, mixture_divergence
@@ -28,6 +29,7 @@ def precision_contributions(information: Array, noise: Array) -> Array:
     return np.asarray(diagonals(information) * noise.mean(axis=1, keepdims=True))
 
 
+@completing
 def surviving_weights(
     design: Design,
     posterior: Posterior,

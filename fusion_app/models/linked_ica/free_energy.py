@@ -6,6 +6,7 @@ from scipy.special import digamma, gammaln
 from fusion_app.compute.arrays import Array, Mask
 from fusion_app.compute.kernels import compiled
 from fusion_app.compute.matrices import factorise
+from fusion_app.compute.records import completing
 from fusion_app.models.linked_ica.baseline import coefficient_volumes
 from fusion_app.models.linked_ica.design import Design
 from fusion_app.models.linked_ica.mixtures import (
@@ -26,6 +27,7 @@ from fusion_app.models.linked_ica.posterior import (
 from fusion_app.models.linked_ica.updates import active_part, expected_residuals
 
 
+@completing
 def free_energy(
     design: Design, posterior: Posterior, statistics: Statistics, residuals: Array | None = None
 ) -> float:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from fusion_app.compute.arrays import Array
+from fusion_app.compute.records import completing
 from fusion_app.models.linked_ica.covariance import CourseCovariance
 from fusion_app.models.linked_ica.design import Design
 from fusion_app.models.linked_ica.elimination import surviving_weights
@@ -98,6 +99,10 @@ class FitState:
         )
 
     @property
+    def is_partial(self) -> bool:
+        return self.posterior.is_partial or self.previous.is_partial
+
+    @property
     def age(self) -> int:
         return self.n_iter - self.first
 
@@ -137,6 +142,7 @@ def extrapolate(current: Posterior, previous: Posterior, momentum: float) -> Pos
     )
 
 
+@completing
 def step(voxels: Voxels, design: Design, state: FitState) -> None:
     """One iteration. If momentum made it lower F, it is discarded and the momentum is reset."""
     momentum = state.run / (state.run + MOMENTUM_DELAY)
@@ -177,7 +183,7 @@ def _eliminate(design: Design, state: FitState, statistics: Statistics, energy: 
     if np.array_equal(active, state.posterior.active):
         return energy
     keep = np.flatnonzero(active.any(axis=0))
-    kept, is_same = state.posterior.restrict(active), len(keep) == active.shape[1]
+    kept, is_same = state.posterior.narrowed(active), len(keep) == active.shape[1]
     if is_same:
         kept = replace(kept, course_covariance=state.posterior.course_covariance)
     else:
@@ -186,7 +192,7 @@ def _eliminate(design: Design, state: FitState, statistics: Statistics, energy: 
     state.posterior = update_courses(
         design, kept, statistics, noise, hold=state.held, keep_bases=is_same
     )
-    state.previous = state.previous.restrict(active)
+    state.previous = state.previous.narrowed(active)
     state.anchor, state.anchor_iteration = state.posterior.courses, state.n_iter + 1
     return free_energy(design, state.posterior, statistics)
 

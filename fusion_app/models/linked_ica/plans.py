@@ -68,7 +68,7 @@ class Voxels:
 
 
 @dataclass(frozen=True)
-class Plan:
+class BlockPlan:
     """All that the blocks of one kind need for a sweep; see `sweep_maps`.
 
     Attributes
@@ -97,22 +97,11 @@ class Plan:
     predictors: Array | None
     is_reduced: bool = False
 
-    @property
-    def components(self) -> Array:
-        return self.slots.components
-
-    @property
-    def centring(self) -> Array:
-        """Each row's weight in a voxel's mean, as (members, subjects)."""
-        n_members = len(self.noise_variance)
-        terms = self.projection[len(self.labels) :].reshape(n_members, -1, self.projection.shape[1])
-        return np.asarray(terms[:, 0].sum(axis=0).reshape(n_members, -1))
-
 
 class Plans(NamedTuple):
-    """A `Plan` for each kind of block, with the `Statistics` that were needed to make them."""
+    """A `BlockPlan` for each kind of block, with the `Statistics` that were needed to make them."""
 
-    by_kind: ByPart[Members, Plan]
+    by_kind: ByPart[Members, BlockPlan]
     baseline: Baseline
     moments: Array
 
@@ -127,7 +116,7 @@ def plan_sweep(design: Design, posterior: Posterior, voxels: Voxels) -> Plans:
     noise_variance, mixtures = 1 / np.where(design.present, noise, np.inf), posterior.mixtures
     priors = (mixtures.mean, mixtures.precision, label_log_prior(mixtures))
 
-    def plan(members: Members) -> Plan:
+    def plan(members: Members) -> BlockPlan:
         rows = _rows(members)
         slots = Slots.of(posterior.owners[rows], active[rows])
         own_weights, own_noise = slots.spread(weights[rows]), noise[rows]
@@ -147,9 +136,9 @@ def plan_sweep(design: Design, posterior: Posterior, voxels: Voxels) -> Plans:
             predictors = np.array(
                 [np.hstack([baseline.columns, own]) for own in loadings], np.float32
             )
-        return Plan(
+        return BlockPlan(
             slots=slots,
-            labels=slots.labels(posterior.labels, len(noise)),
+            labels=slots.labels(posterior.labels, design),
             projection=projection,
             coupling=coupling,
             gaussians=gaussians,
@@ -191,7 +180,7 @@ def _coupling(couplings: Array, components: Array, users: Mask) -> tuple[Array, 
 def _gaussians(
     mean: Array, prior: Array, log_prior: Array, owners: Array, components: Array, precisions: Array
 ) -> tuple[Array, Array]:
-    """A `Plan`'s `gaussians` and `variance`, from the mixtures' means and `prior` precisions."""
+    """A plan's `gaussians` and `variance`, from the mixtures' means and `prior` precisions."""
     variance = np.empty((len(components), mean.shape[2]))
     gaussians = np.empty((len(components), mean.shape[2], 4), np.float32)
     for m, g in np.ndindex(variance.shape):
@@ -206,7 +195,7 @@ def _gaussians(
 
 @compiled
 def _readers(centred: Array, noise: Array, gains: Array, components: Array, terms: Array) -> Array:
-    """What each scan counts for in a `Plan`'s projection, as (members, subjects, its rows)."""
+    """What each scan counts for in a `BlockPlan`'s projection, as (members, subjects, its rows)."""
     n_members, n_terms, n_subjects = terms.shape
     readers = np.zeros((n_members, n_subjects, len(components) + n_members * n_terms), np.float32)
     for t, r in np.ndindex(n_members, n_subjects):

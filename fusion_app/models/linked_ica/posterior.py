@@ -1,11 +1,12 @@
 """The priors, the posterior of everything but the maps, and the maps' sufficient statistics."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from fusion_app.compute.arrays import Array, Mask
 from fusion_app.compute.kernels import compiled
+from fusion_app.compute.records import also_as_released, completing
 from fusion_app.models.linked_ica.baseline import Baseline
 from fusion_app.models.linked_ica.covariance import CourseCovariance
 from fusion_app.models.linked_ica.design import Design
@@ -49,10 +50,21 @@ class Posterior:
     relevance_rate: Array
     noise_rate: Array
     mixtures: Mixtures
-    owners: Array
+    owners: Array = field(default_factory=lambda: np.empty((0, 0), dtype=int))
+
+    @property
+    def is_partial(self) -> bool:
+        """Made as it was released: with no owners, or a matrix for each pattern of scans."""
+        return not len(self.owners) or not isinstance(self.course_covariance, CourseCovariance)
 
     def restrict(self, active: Mask) -> "Posterior":
-        """Keep only these weights, and the components that have any. Update the courses next."""
+        """Keep only these weights, and the components that have any."""
+        keep = np.flatnonzero(active.any(axis=0))
+        matrices = np.asarray(self.course_covariance).take(keep, 1).take(keep, 2)
+        return replace(self.narrowed(active), course_covariance=matrices)  # type: ignore[arg-type]
+
+    def narrowed(self, active: Mask) -> "Posterior":
+        """The same, less the courses' covariance. Update the courses next."""
         keep = np.flatnonzero(active.any(axis=0))
         left = active.take(keep, 1)
         covariance = self.weight_covariance.take(keep, 1).take(keep, 2)
@@ -66,11 +78,12 @@ class Posterior:
             active=left,
             relevance_rate=self.relevance_rate.take(keep, 1),
             mixtures=self.mixtures.select(keep),
-            owners=self.owners.take(keep, 1),
+            owners=self.owners.take(keep, 1) if len(self.owners) else self.owners,
         )
 
 
-@dataclass(frozen=True)
+@also_as_released
+@dataclass(frozen=True, kw_only=True)
 class Statistics:
     """Sums over voxels, each weighted by ν/N. They give every other update, and F.
 
@@ -110,6 +123,11 @@ class Statistics:
         """Each scan's weight in a voxel's mean, as (modalities, subjects)."""
         return self.baseline.weights[:, 0]
 
+    @property
+    def is_partial(self) -> bool:
+        """Made as it was released: with no `moments`, and only the baseline's weights."""
+        return not self.baseline.variance.size
+
     def select(self, keep: Array) -> "Statistics":
         return replace(
             self,
@@ -144,6 +162,7 @@ def pool_parts(design: Design, posterior: Posterior, by_weight: Array) -> Array:
     return pool_by_owner(by_weight, owners, len(design.mixtures.sizes))
 
 
+@completing
 def active_parts(design: Design, posterior: Posterior) -> Mask:
     """Whether each (mixture set, component) still has a map."""
     return pool_parts(design, posterior, posterior.active) > 0

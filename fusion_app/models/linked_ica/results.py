@@ -7,6 +7,7 @@ import numpy as np
 
 from fusion_app.compute.arrays import Array
 from fusion_app.compute.disk import Shelf, bands, release, zeros_on
+from fusion_app.compute.records import completing
 from fusion_app.models.linked_ica.blocks import Members, VoxelBlock
 from fusion_app.models.linked_ica.courses import exact_courses
 from fusion_app.models.linked_ica.covariance import diagonals
@@ -15,7 +16,7 @@ from fusion_app.models.linked_ica.elimination import precision_contributions
 from fusion_app.models.linked_ica.guidance import guide_filters
 from fusion_app.models.linked_ica.iterate import FitState
 from fusion_app.models.linked_ica.kernel import sweep_maps
-from fusion_app.models.linked_ica.plans import Plan, Voxels, plan_sweep
+from fusion_app.models.linked_ica.plans import BlockPlan, Voxels, plan_sweep
 from fusion_app.models.linked_ica.posterior import noise_precision, weight_moments
 from fusion_app.models.linked_ica.solution import Solution, mixed
 from fusion_app.models.linked_ica.sweep import completed, ready_maps, sweep
@@ -34,7 +35,7 @@ class _Piece(NamedTuple):
     cubes: Array
 
 
-def _finish_block(block: VoxelBlock, plans: Mapping[Members, Plan]) -> _Piece:
+def _finish_block(block: VoxelBlock, plans: Mapping[Members, BlockPlan]) -> _Piece:
     """Repeat the latest sweep, to keep the unshrunk estimates that it discarded."""
     plan = plans[block.members]
     ready_maps(block, plan, accepted=False)
@@ -48,7 +49,7 @@ def _finish_block(block: VoxelBlock, plans: Mapping[Members, Plan]) -> _Piece:
     return _Piece(block.members, block.columns, maps, scores, baseline, block.scale, *sums)
 
 
-def _z_scores(block: VoxelBlock, plan: Plan, maps: Array, estimates: Array) -> Array:
+def _z_scores(block: VoxelBlock, plan: BlockPlan, maps: Array, estimates: Array) -> Array:
     """The unshrunk estimates over their standard errors, both from the observed cells alone."""
     terms = plan.projection[: len(maps)].astype(np.float64) ** 2 * plan.noise_variance.ravel()
     whole = np.maximum(terms.sum(axis=1, keepdims=True), 1e-30)
@@ -87,7 +88,7 @@ class _Images:
         self.squares = np.zeros((len(constants), len(order), len(order)))
         self.cubes = np.zeros((len(constants), len(order)))
 
-    def add(self, piece: _Piece, plan: Plan) -> None:
+    def add(self, piece: _Piece, plan: BlockPlan) -> None:
         columns, sets = piece.columns, self._design.stored_maps.index[list(piece.members)]
         for index, first in zip(*np.unique(sets, return_index=True), strict=True):
             used = plan.slots.used_by(first)
@@ -118,6 +119,7 @@ def _variance_explained(
     return np.maximum(explained.sum(axis=1), 0) / totals.sum(), np.maximum(explained, 0) / totals
 
 
+@completing
 def summarise(
     voxels: Voxels,
     design: Design,

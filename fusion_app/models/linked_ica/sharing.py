@@ -16,7 +16,7 @@ from fusion_app.models.linked_ica.covariance import diagonals
 from fusion_app.models.linked_ica.design import Design
 from fusion_app.models.linked_ica.elimination import CLEAR_GAIN
 from fusion_app.models.linked_ica.mixtures import mixture_divergence
-from fusion_app.models.linked_ica.plans import MIN_PRECISION, Plan, Voxels, plan_sweep
+from fusion_app.models.linked_ica.plans import MIN_PRECISION, BlockPlan, Voxels, plan_sweep
 from fusion_app.models.linked_ica.posterior import Posterior, active_parts, noise_precision
 from fusion_app.models.linked_ica.sweep import completed
 
@@ -28,7 +28,7 @@ MIXTURE_ITERATIONS = 60
 class _Reader(NamedTuple):
     """For each member: from its scans to its parts, and how much of each map shows in them."""
 
-    plan: Plan
+    plan: BlockPlan
     projection: Array
     others: Array
 

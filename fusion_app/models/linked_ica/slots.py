@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from fusion_app.compute.arrays import Array, Mask
+from fusion_app.models.linked_ica.design import Design
 
 
 @dataclass(frozen=True)
@@ -28,9 +29,10 @@ class Slots:
         """From the (modalities, components) owners of the weights, and which are left."""
         return _slots(owners.astype(int, copy=False).tobytes(), active.tobytes(), owners.shape)
 
-    def labels(self, of_components: Array, n_modalities: int) -> Array:
+    def labels(self, of_components: Array, design: Design) -> Array:
         """Ascending numbers that identify the maps through eliminations."""
-        return np.asarray(of_components[self.components] * n_modalities + self.owners)
+        own = of_components[self.components]
+        return np.asarray(own * len(design.present) + self.owners if design.adaptive else own)
 
     def spread(self, values: Array) -> Array:
         """(modalities, maps) from (modalities, components), with zero for the others' maps."""

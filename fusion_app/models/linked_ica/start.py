@@ -65,14 +65,14 @@ def posterior_around(
     read = _by_modality(voxels, design, readers)
     owners = design.first_owners(n_components) if owners is None else owners
     weights = _starting_weights(voxels, design, read, noise_variance, owners)
-    _seed_maps(voxels, read, weights[design.weights.index], noise_variance, owners)
+    _seed_maps(voxels, design, read, weights[design.weights.index], noise_variance, owners)
     shape = noise_shape(design)
     n_scans = np.maximum(design.pool_noise(np.ones(design.present.shape)), 1)
     noise_variances = np.maximum(design.pool_noise(space.noise_variance) / n_scans, 1e-3)
     posterior = Posterior(
         labels=np.arange(n_components),
         courses=courses,
-        course_covariance=CourseCovariance.zero(*courses.shape),
+        course_covariance=CourseCovariance.zero(*courses.shape).shown_for(design.patterns.examples),
         weights=weights,
         weight_covariance=np.zeros((len(weights), n_components, n_components)),
         active=np.ones(weights.shape, dtype=bool),
@@ -160,6 +160,7 @@ def _seed_block(block: VoxelBlock, seeds: Mapping[Members, _Seed], is_reduced: b
 
 def _seed_maps(
     voxels: Voxels,
+    design: Design,
     readers: Mapping[int, Array],
     weights: Array,
     noise_variance: Array,
@@ -174,7 +175,7 @@ def _seed_maps(
         gains /= 1 + np.sum(gains * slots.spread(weights[rows]), axis=0)
         pairs = zip(rows, gains[:, :, None].astype(np.float32), strict=True)
         projection = np.hstack([readers[t][slots.components] * gain for t, gain in pairs])
-        labels = slots.labels(np.arange(owners.shape[1]), len(owners))
+        labels = slots.labels(np.arange(owners.shape[1]), design)
         seeds[members] = _Seed(labels, projection)
     voxels.blocks.map(_seed_block, seeds, voxels.is_reduced)
 

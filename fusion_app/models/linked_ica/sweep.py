@@ -7,18 +7,19 @@ import numpy as np
 from fusion_app.compute.arrays import Array, Mask
 from fusion_app.compute.blocks import Sums
 from fusion_app.compute.kernels import compiled
+from fusion_app.compute.records import completing
 from fusion_app.models.linked_ica.blocks import Members, VoxelBlock
 from fusion_app.models.linked_ica.design import Design
 from fusion_app.models.linked_ica.holes import BASELINE_ROUNDS, fill_from_regression
 from fusion_app.models.linked_ica.kernel import extrapolate_maps, sweep_maps
-from fusion_app.models.linked_ica.plans import Plan, Voxels, plan_sweep
+from fusion_app.models.linked_ica.plans import BlockPlan, Voxels, plan_sweep
 from fusion_app.models.linked_ica.posterior import Posterior, Statistics
 
 TALL_BLOCK, BAND = 1200, 384
 """BLAS repacks all of a block's rows at once, and so many outgrow a core's own cache."""
 
 
-def ready_maps(block: VoxelBlock, plan: Plan, accepted: bool) -> None:
+def ready_maps(block: VoxelBlock, plan: BlockPlan, accepted: bool) -> None:
     """Take over the latest sweep's maps if they were accepted, and drop eliminated ones."""
     if accepted:
         block.maps, block.trial = block.trial, block.maps
@@ -27,7 +28,7 @@ def ready_maps(block: VoxelBlock, plan: Plan, accepted: bool) -> None:
         block.hold_maps(plan.labels, block.maps[keep], block.trial[keep])
 
 
-def completed(block: VoxelBlock, plan: Plan, maps: Array) -> Array:
+def completed(block: VoxelBlock, plan: BlockPlan, maps: Array) -> Array:
     """The block's stacked data, in a copy if there are holes to fill with their predictions."""
     if block.holes is None or plan.predictors is None:
         return block.scans(plan.is_reduced).reshape(-1, len(block.columns))
@@ -49,8 +50,8 @@ def scan_products(data: Array, rows: Array) -> Array:
     return np.vstack([data[start : start + BAND] @ rows.T for start in range(0, len(data), BAND)])
 
 
-def sweep_block(
-    block: VoxelBlock, plans: Mapping[Members, Plan], accepted: bool, momentum: float
+def block_sums(
+    block: VoxelBlock, plans: Mapping[Members, BlockPlan], accepted: bool, momentum: float
 ) -> Sums[Members]:
     plan = plans[block.members]
     ready_maps(block, plan, accepted)
@@ -66,6 +67,7 @@ def sweep_block(
     return {block.members: terms}
 
 
+@completing
 def sweep(
     voxels: Voxels, design: Design, posterior: Posterior, accepted: bool, momentum: float = 0.0
 ) -> Statistics:
@@ -79,7 +81,7 @@ def sweep(
         How much of the maps' latest step to repeat first.
     """
     plans, baseline, moments = plan_sweep(design, posterior, voxels)
-    totals = voxels.blocks.sum(sweep_block, plans, accepted, momentum)
+    totals = voxels.blocks.sum(block_sums, plans, accepted, momentum)
     n_modalities, n_subjects = design.present.shape
     n_components, n_terms = len(posterior.labels), baseline.columns.shape[1]
     shape, dof = posterior.mixtures.mean.shape, design.dof_per_voxel
@@ -112,7 +114,18 @@ def sweep(
 
     design.slicer.map(add, n_modalities, posterior.courses.size)
     count, first, second = by_label
-    return Statistics(baseline, moments, energy, cross, gram, spread, count, first, second, entropy)
+    return Statistics(
+        baseline=baseline,
+        moments=moments,
+        energy=energy,
+        cross=cross,
+        gram=gram,
+        spread=spread,
+        count=count,
+        first=first,
+        second=second,
+        entropy=entropy,
+    )
 
 
 @compiled

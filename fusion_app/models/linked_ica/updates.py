@@ -7,6 +7,7 @@ import numpy as np
 from fusion_app.compute.arrays import Array, Mask
 from fusion_app.compute.kernels import compiled, inlined
 from fusion_app.compute.matrices import invert
+from fusion_app.compute.records import completing
 from fusion_app.models.linked_ica.courses import course_posterior
 from fusion_app.models.linked_ica.covariance import diagonals
 from fusion_app.models.linked_ica.design import Design
@@ -85,6 +86,7 @@ def _agreements(courses: Array, cross: Array, noise: Array) -> Array:
     return sums
 
 
+@completing
 def update_weights(
     design: Design, posterior: Posterior, statistics: Statistics, noise: Array
 ) -> Posterior:
@@ -158,6 +160,7 @@ def _weighted_evidence(cross: Array, weights: Array, noise: Array, start: int, s
     return total
 
 
+@completing
 def update_courses(
     design: Design,
     posterior: Posterior,
@@ -176,9 +179,11 @@ def update_courses(
         design.with_same_scans, *terms, posterior.courses, design.slicer, known
     )
     courses = posterior.courses if hold else courses
+    covariance = covariance.shown_for(design.patterns.examples)
     return replace(posterior, courses=courses, course_covariance=covariance)
 
 
+@completing
 def standardise_courses(design: Design, posterior: Posterior) -> Posterior:
     """Give each course the baseline and scale that its prior favours, and W the inverse scale.
 
@@ -214,6 +219,7 @@ def supported(design: Design, posterior: Posterior, statistics: Statistics) -> P
     return replace(posterior, courses=posterior.courses * factors)
 
 
+@completing
 def expected_residuals(design: Design, posterior: Posterior, statistics: Statistics) -> Array:
     """(ν/N) Σ ⟨(Y − X W H)²⟩ over voxels, as (modalities, subjects)."""
     information = course_information(design, posterior, statistics)
@@ -242,6 +248,7 @@ def _squared_residuals(
     return squares
 
 
+@completing
 def update_noise(
     design: Design,
     posterior: Posterior,

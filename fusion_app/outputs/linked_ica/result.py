@@ -46,7 +46,7 @@ class Peak(NamedTuple):
 class FusionInputs:
     """What goes into the fit. `removal` is the design of the confounds that it integrates out.
 
-    `removed` holds, by modality, any that a program regressed out beforehand. The app removes none.
+    `removed` holds, by modality, any that were regressed out beforehand. The app removes none.
     """
 
     spec: LinkedIcaSpec

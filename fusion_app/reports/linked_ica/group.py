@@ -68,7 +68,7 @@ class Card:
         return [test for test in self.tests if test.p_fwe <= LEVEL]
 
 
-def group_report(
+def fusion_report(
     fusion: Fusion,
     dataset: Dataset,
     notices: Notices,

@@ -2,6 +2,6 @@
 
 from fusion_app.reports.mglm.methods import MethodFacts
 from fusion_app.reports.mglm.pages import group_page, participant_page
-from fusion_app.reports.mglm.views import JobView, job_view
+from fusion_app.reports.mglm.views import JobView, view_of_job
 
-__all__ = ["JobView", "MethodFacts", "group_page", "job_view", "participant_page"]
+__all__ = ["JobView", "MethodFacts", "group_page", "participant_page", "view_of_job"]

@@ -43,7 +43,7 @@ class JobView(NamedTuple):
         return [view.fit for view in self.contrasts]
 
 
-def job_view(
+def view_of_job(
     label: str,
     template: str | None,
     design: TaskDesign,

@@ -87,7 +87,7 @@ class Section(WithExtras, _Section):
     heat: Heat | None = None
 
 
-def section_of(
+def section_for(
     result: "Decomposition[BasePICA]",
     runs: Sequence[RunCourses],
     label: str,

@@ -6,7 +6,7 @@ from sklearn.base import clone
 
 from fusion_app.outputs.names import output_name
 from fusion_app.spec.linked_ica import LinkedIcaSpec
-from fusion_app.workflows.linked_ica.gathering import budget_for, gather, plan
+from fusion_app.workflows.linked_ica.gathering import budget_for, gather_inputs, plan
 from fusion_app.workflows.linked_ica.group import fit
 from fusion_app.workflows.listing import aligned
 from fusion_app.workflows.run import Run
@@ -39,7 +39,7 @@ def _compare(run: Run, spec: LinkedIcaSpec) -> list[str]:
     planned = plan(run, spec.model_copy(update={"guided_by": [], "prediction": None}))
     own = [planned.estimator.structure] * (planned.estimator.structure not in STRUCTURES)
     largest = clone(planned.estimator).set_params(structure="auto" if own else "flat")
-    inputs = gather(run, planned, budget_for(run, planned, largest, halves=False))
+    inputs = gather_inputs(run, planned, budget_for(run, planned, largest, halves=False))
     rows: list[_Row] = []
     for structure in (*STRUCTURES, *own):
         estimator = clone(planned.estimator).set_params(structure=structure, n_consensus=1)

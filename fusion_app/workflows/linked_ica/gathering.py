@@ -114,7 +114,7 @@ def budget_for(run: Run, planned: Plan, estimator: "LinkedICA", *, halves: bool)
     return budget
 
 
-def gather(run: Run, planned: Plan, storage: Storage) -> FusionInputs:
+def gather_inputs(run: Run, planned: Plan, storage: Storage) -> FusionInputs:
     spec = planned.spec
     cohort, groups = assembler(run, storage).assemble(planned.cohort, spec.missing)
     variables = planned.variables

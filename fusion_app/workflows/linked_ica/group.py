@@ -13,7 +13,12 @@ from fusion_app.outputs.linked_ica.prediction import write_prediction
 from fusion_app.outputs.linked_ica.result import Fusion, FusionInputs
 from fusion_app.outputs.names import output_name
 from fusion_app.spec.linked_ica import LinkedIcaSpec
-from fusion_app.workflows.linked_ica.gathering import association_design, budget_for, gather, plan
+from fusion_app.workflows.linked_ica.gathering import (
+    association_design,
+    budget_for,
+    gather_inputs,
+    plan,
+)
 from fusion_app.workflows.linked_ica.prediction import predict
 from fusion_app.workflows.run import Run
 
@@ -31,7 +36,7 @@ def group(run: Run, spec: LinkedIcaSpec) -> list[str]:
 def _fuse(run: Run, spec: LinkedIcaSpec) -> list[str]:
     planned = plan(run, spec)
     budget = budget_for(run, planned, planned.estimator, halves=spec.split_half)
-    inputs = gather(run, planned, budget)
+    inputs = gather_inputs(run, planned, budget)
     model = fit(run, inputs, planned.estimator)
     stability, (associations, omnibus) = _stability(run, inputs, model), _tests(run, inputs, model)
     predictions = predict(run, inputs, model)
@@ -132,7 +137,7 @@ def _warn_of_outliers(run: Run, fusion: Fusion) -> None:
 
 def _publish(run: Run, fusion: Fusion) -> Path:
     from fusion_app.reports.explorer import write_report
-    from fusion_app.reports.linked_ica import group_report
+    from fusion_app.reports.linked_ica import fusion_report
 
     inputs, model, name = fusion.inputs, fusion.model, fusion.inputs.spec.name
     report = output_name("group_report", name=name)
@@ -147,5 +152,5 @@ def _publish(run: Run, fusion: Fusion) -> Path:
             outputs.write_predictions(batch, name, model, labels, courses, inputs.modalities)
         store_fusion(batch.path(output_name("model", name=name)), fusion)
         outputs.write_records(batch, fusion, run.dataset, run.notices)
-        write_report(batch, report, group_report(fusion, run.dataset, run.notices, run.each))
+        write_report(batch, report, fusion_report(fusion, run.dataset, run.notices, run.each))
     return run.output_dir / report

@@ -8,7 +8,7 @@ from fusion_app.outputs.batch import Batch
 from fusion_app.outputs.mglm import ContrastFit, contrast_label, write_design, write_fit
 from fusion_app.outputs.names import subject_name
 from fusion_app.outputs.provenance import decomposition_record
-from fusion_app.reports.mglm import JobView, job_view, participant_page
+from fusion_app.reports.mglm import JobView, participant_page, view_of_job
 from fusion_app.spec.mglm import MglmSpec
 from fusion_app.workflows.bold import dry_run_lines, finish
 from fusion_app.workflows.bold_jobs import Job, Participant, analyse_participants, jobs_of
@@ -54,7 +54,7 @@ def _analyse(
         label = contrast_label(fit.name, list(testable))
         record = _record(run, spec, job, fit) | {"ResponseLag": lag}
         write_fit(batch, fit, record, run=job.stem, contrast=label, name=spec.name)
-    return job_view(job.label, job.runs[0].template, design, fits, run.notices.warnings)
+    return view_of_job(job.label, job.runs[0].template, design, fits, run.notices.warnings)
 
 
 def _record(run: Run, spec: MglmSpec, job: Job, fit: ContrastFit) -> dict[str, object]:

@@ -8,7 +8,7 @@ from fusion_app.outputs import pica as outputs
 from fusion_app.outputs.names import output_name
 from fusion_app.outputs.tasks import task_correlations
 from fusion_app.reports.explorer import write_report
-from fusion_app.reports.pica import group_page, section_of
+from fusion_app.reports.pica import group_page, section_for
 from fusion_app.reports.pica.study import study_view
 from fusion_app.spec.pica import PicaSpec
 from fusion_app.workflows.bold import finish
@@ -59,7 +59,7 @@ def group(run: Run, spec: PicaSpec) -> list[str]:
             for_new_runs(pooled, model),
             **details,
         )
-        section = section_of(result, courses, "the group", run.progress)
+        section = section_for(result, courses, "the group", run.progress)
         view = study_view(networks, findings, section.cards[0].picture.layer) if networks else None
         scaled = bool(pooled.gains)
         write_report(

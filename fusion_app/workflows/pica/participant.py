@@ -15,7 +15,7 @@ from fusion_app.outputs.pica.melodic import (
 )
 from fusion_app.outputs.provenance import decomposition_record
 from fusion_app.outputs.tasks import task_correlations
-from fusion_app.reports.pica import RunCourses, Section, participant_page, section_of
+from fusion_app.reports.pica import RunCourses, Section, participant_page, section_for
 from fusion_app.spec.pica import PicaSpec
 from fusion_app.workflows.bold import finish
 from fusion_app.workflows.bold_jobs import Job, Participant, analyse_participants
@@ -50,7 +50,7 @@ def _analyse(run: Run, spec: PicaSpec, job: Job, batch: Batch) -> Section:
     result, courses = _decompose(run, spec, bold, clean, motion)
     _write_melodic(run, spec, bold, result, clean, motion, batch)
     _write(run, spec, bold, result, batch)
-    return section_of(result, [courses], bold.label)
+    return section_for(result, [courses], bold.label)
 
 
 def _decompose(
