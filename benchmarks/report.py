@@ -33,7 +33,8 @@ def timing(module, name):
         spent.append(time.process_time() - began)
         return result
     setattr(module, name, timed)
-timing(importlib.import_module("fusion_app.reports.linked_ica"), "fusion_report")
+pages = importlib.import_module("fusion_app.reports.linked_ica")
+timing(pages, "fusion_report" if hasattr(pages, "fusion_report") else "group_report")
 if importlib.util.find_spec("fusion_app.reports.explorer"):
     timing(importlib.import_module("fusion_app.reports.explorer"), "write_report")
 assert main(sys.argv[1:]) == 0
