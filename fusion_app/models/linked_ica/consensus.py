@@ -9,11 +9,14 @@ from fusion_app.compute.arrays import Array, Mask
 from fusion_app.models.linked_ica.design import Design
 from fusion_app.stats.components import match_components, recovery, unit_columns
 
-RELIABLE_FROM = 0.9
+RELIABLE_FROM = 0.92
+"""To return at |r| > 0.9 under another seed. The margin is for the luck of so few members."""
 SHARE_LEFT_OUT = 0.05
 MIN_DIMENSIONS_KEPT = 8
 """In each modality. A smaller cohort varies only the start."""
 MATCHING_ROUNDS = 10
+MATCH_POWER = 3
+"""Of |r|, as a weight. Less lets in other components; more follows the nearest member alone."""
 
 
 class Member(NamedTuple):
@@ -86,5 +89,5 @@ def _matched(courses: Array, member: Member) -> tuple[Array, Array]:
     pairs = match_components(courses[member.seen].T, member.courses[member.seen].T)
     matched, weights = np.zeros((2, *courses.shape))
     matched[:, pairs.reference] = member.courses[:, pairs.estimate] * np.sign(pairs.correlation)
-    weights[:, pairs.reference] = member.seen[:, None] * np.abs(pairs.correlation)
+    weights[:, pairs.reference] = member.seen[:, None] * np.abs(pairs.correlation) ** MATCH_POWER
     return matched, weights

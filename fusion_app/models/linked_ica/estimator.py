@@ -85,7 +85,7 @@ class LinkedICA(Estimator):
         The posterior mean of H, and its standard deviation, which allows for the components'
         mixing with each other.
     consensus_, reliable_ : (components,) arrays
-        The mean |r| of a member's course with the consensus, and whether it reaches 0.9.
+        The mean |r| of a member's course with the consensus, and whether it reaches 0.92.
         NaN and False without an ensemble.
     signal_scores_ : (subjects, components) array
         The courses on the principal axes of what they explain, which no rotation changes.

@@ -29,7 +29,7 @@ DESCRIPTIONS = {
     "stability": "The correlation of the component's maps between fits to two halves of the "
     "participants; 0 if a half lacks the component.",
     "consensus": "The mean |r| of the ensemble's courses with their consensus; n/a for one fit.",
-    "reliable": "Whether the component's consensus is at least 0.9, so that another seed should "
+    "reliable": "Whether the component's consensus is at least 0.92, so that another seed should "
     "give it again.",
     "robust_statistic": "The same, allowing for a variance that goes with the variable. It is what "
     "the p-values rest on.",

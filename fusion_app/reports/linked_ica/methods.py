@@ -95,7 +95,7 @@ def _model(fusion: Fusion) -> Iterator[str]:
             f"The model was fitted {model.n_consensus} times, each {origin} and all but the first "
             "without a different 5% of the participants. The fits' subject courses were matched "
             f"and averaged, and the {model.reliable_.sum()} components with a mean agreement of "
-            "|r| ≥ 0.9 were called reliable."
+            "|r| ≥ 0.92 were called reliable."
         )
         origin = "around these consensus courses"
     yield (

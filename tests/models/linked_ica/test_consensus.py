@@ -76,6 +76,13 @@ def test_agreement_is_the_correlation_with_what_the_members_share():
     np.testing.assert_allclose(agreement[pairs.estimate], strengths * [1, 1, 1, 0.75], atol=0.02)
 
 
+def test_a_minority_with_another_component_hardly_moves_the_consensus():
+    usual, other = np.random.default_rng(0).standard_normal((2, 2000, 1))
+    courses = [usual] * 5 + [0.4 * usual + np.sqrt(1 - 0.4**2) * other] * 3
+    found, _ = consensus_courses([Member(own, np.ones(2000, bool), 0.0) for own in courses])
+    assert match_components(usual.T, found.T).correlation[0] > 0.995
+
+
 def test_gaussian_sources_that_can_turn_freely_agree_less_than_a_sparse_one():
     rng = np.random.default_rng(0)
     courses = np.linalg.qr(rng.standard_normal((60, 9)))[0] * np.sqrt(60)
