@@ -11,15 +11,16 @@ from pathlib import Path
 
 from fusion_app.compute.resources import available_threads
 
+HELPERS = ("__main__", "harness", "mglm_data")
 VALIDATIONS = [
     "linked_ica_cohorts",
-    "prediction",
-    "bold_null",
-    "resting_null",
-    "map_tests",
-    "group_ica_validation",
-    "mglm_null",
     "associations",
+    "resting_null",
+    "mglm_null",
+    "group_ica_validation",
+    "bold_null",
+    "map_tests",
+    "prediction",
     "linked_ica_accuracy",
     "linked_ica_awkward",
     "linked_ica_real",
@@ -50,7 +51,7 @@ def run(name: str, in_pair: bool = False) -> bool:
 
 def main() -> None:
     modules = pkgutil.iter_modules([str(Path(__file__).parent)])
-    names = sys.argv[1:] or [m.name for m in modules if m.name not in ("__main__", "harness")]
+    names = sys.argv[1:] or [m.name for m in modules if m.name not in HELPERS]
     paired = [name for name in VALIDATIONS if name in names]
     if len(paired) < 2 or available_threads() < 2:
         paired = []
