@@ -135,7 +135,9 @@ class Run:
         return estimator
 
     @contextmanager
-    def fitting(self, subject: object, notices: Notices | None = None) -> Iterator[None]:
+    def fitting(
+        self, subject: object, notices: Notices | None = None, reword: Callable[[str], str] = str
+    ) -> Iterator[None]:
         """Hold an estimator to --nprocs. Its refusals become errors, and its warnings notices."""
         with (
             threadpool_limits(self.resources.n_threads),
@@ -147,7 +149,7 @@ class Run:
             except InvalidOptionError as error:
                 raise UsageError("options", str(error)) from error
             except InvalidDataError as error:
-                raise BadDataError(subject, str(error)) from error
+                raise BadDataError(subject, reword(str(error))) from error
         for warning in caught:
             if issubclass(warning.category, UserWarning | RuntimeWarning):
-                (notices or self.notices).warn(str(warning.message))
+                (notices or self.notices).warn(reword(str(warning.message)))

@@ -198,6 +198,22 @@ def test_a_removed_site_leaves_no_trace_in_the_courses(trained):
     np.testing.assert_allclose(by_site, 0, atol=0.02)
 
 
+def test_the_models_messages_name_the_modality_and_the_participants(tmp_path):
+    study = write_study(tmp_path / "bids", 16)
+    rare = ("03", "07", "16")
+    sites = [f"sub-{label}\t{'AB'[label in rare]}\n" for label in study.labels]
+    (study.root / "participants.tsv").write_text("participant_id\tsite\n" + "".join(sites))
+    for label in rare[:2]:
+        study.path(label, "md").unlink()
+    chosen = ("--participant-label", *study.labels[1:-1])
+    spec = spec_of(remove_confounds=["site"])
+    fitted = run_app(study.root, tmp_path / "out", "group", *chosen, spec=spec)
+    assert "half or more of the values of fa in sub-03, sub-07, as at" in fitted.err
+    refused = apply((study, tmp_path / "out"), study.root, tmp_path / "applied")
+    assert refused.code == 65
+    assert "a scan of md with the confounds of sub-16, so" in " ".join(refused.err.split())
+
+
 def test_apply_gives_the_fitted_their_own_courses_and_the_new_their_true_ones(trained, tmp_path):
     study, fitted = trained
     assert courses(fitted).shape == (24, 2)

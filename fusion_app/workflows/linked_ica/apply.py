@@ -27,6 +27,7 @@ from fusion_app.stats.confounds import ConfoundRemoval
 from fusion_app.stats.variables import Variable
 from fusion_app.workflows.linked_ica.budget import ScoringBudget
 from fusion_app.workflows.linked_ica.gathering import assembler
+from fusion_app.workflows.linked_ica.naming import by_name
 from fusion_app.workflows.linked_ica.predicting import predicted_rows
 from fusion_app.workflows.run import Run
 
@@ -86,7 +87,7 @@ def apply(run: Run, model_file: Path, given: LinkedIcaSpec | None) -> list[str]:
             )
             confounds = design.columns(variables, everyone, participant_ids(scored))
     _warn_of_shrinkage(run, model)
-    with run.fitting(model_file):
+    with run.fitting(model_file, reword=by_name(data, scored)):
         scores = model.score_participants(
             [[m.values if m.n_filled else None for m in group] for group in data],
             confounds=confounds,

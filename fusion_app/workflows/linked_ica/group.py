@@ -19,6 +19,7 @@ from fusion_app.workflows.linked_ica.gathering import (
     gather_inputs,
     plan,
 )
+from fusion_app.workflows.linked_ica.naming import by_name
 from fusion_app.workflows.linked_ica.prediction import predict
 from fusion_app.workflows.run import Run
 
@@ -55,7 +56,8 @@ def demo(bids_dir: Path, seed: int) -> dict[str, object]:
 
 def fit(run: Run, inputs: FusionInputs, estimator: "LinkedICA") -> "LinkedICA":
     names = listing((modality.name for modality in inputs.modalities), 50)
-    with run.fitting(f"the modalities {names}"):
+    reword = by_name([group.modalities for group in inputs.groups], inputs.cohort.labels)
+    with run.fitting(f"the modalities {names}", reword=reword):
         return estimator.fit(
             inputs.arrays,
             inputs.dof_per_voxel,
