@@ -214,6 +214,14 @@ def test_the_models_messages_name_the_modality_and_the_participants(tmp_path):
     assert "a scan of md with the confounds of sub-16, so" in " ".join(refused.err.split())
 
 
+def test_a_warning_counts_all_the_participants_that_it_does_not_name(tmp_path):
+    study = write_study(tmp_path / "bids", 24)
+    sites = [f"sub-{label}\ts{min(row // 2, 6)}\n" for row, label in enumerate(study.labels)]
+    (study.root / "participants.tsv").write_text("participant_id\tsite\n" + "".join(sites))
+    fitted = run_app(study.root, tmp_path / "out", spec=spec_of(remove_confounds=["site"]))
+    assert "sub-08 and 4 more, as at a site with two scans" in fitted.err
+
+
 def test_apply_gives_the_fitted_their_own_courses_and_the_new_their_true_ones(trained, tmp_path):
     study, fitted = trained
     assert courses(fitted).shape == (24, 2)

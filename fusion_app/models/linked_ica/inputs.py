@@ -229,7 +229,7 @@ def check_not_erased(modalities: Sequence[Modality], confounds: Array) -> None:
         if own.any():
             raise InvalidDataError(
                 f"The confounds would erase the scans of {modality.name} in rows "
-                f"{np.flatnonzero(own).tolist()[:10]}: too few others share their values. Merge "
+                f"{np.flatnonzero(own).tolist()}: too few others share their values. Merge "
                 "their site with another, or leave those scans out."
             )
 
@@ -246,7 +246,7 @@ def warn_of_unknown_noise(modalities: Sequence[Modality], confounds: Array) -> N
         if len(rows := np.flatnonzero(modality.present & (taken > 0.5 - 1e-6))):
             warnings.warn(
                 f"The confounds take half or more of the values of {modality.name} in rows "
-                f"{rows.tolist()[:10]}, as at a site with two scans, so those scans' noise levels "
+                f"{rows.tolist()}, as at a site with two scans, so those scans' noise levels "
                 'may be far off. Merge their site with another, or set noise to "modality".',
                 stacklevel=3,
             )
