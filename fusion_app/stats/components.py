@@ -7,6 +7,9 @@ import scipy
 
 from fusion_app.compute.arrays import Array
 
+RELIABLE_FROM = 0.92
+"""The consensus it takes to return at |r| > 0.9. The margin is for the luck of a small ensemble."""
+
 
 class Matching(NamedTuple):
     """Row `reference[i]` pairs with row `estimate[i]`, at the signed `correlation[i]`."""

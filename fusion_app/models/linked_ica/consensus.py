@@ -9,8 +9,6 @@ from fusion_app.compute.arrays import Array, Mask
 from fusion_app.models.linked_ica.design import Design
 from fusion_app.stats.components import match_components, recovery, unit_columns
 
-RELIABLE_FROM = 0.92
-"""To return at |r| > 0.9 under another seed. The margin is for the luck of so few members."""
 SHARE_LEFT_OUT = 0.05
 MIN_DIMENSIONS_KEPT = 8
 """In each modality. A smaller cohort varies only the start."""

@@ -15,7 +15,6 @@ from fusion_app.compute.blocks import block_runner
 from fusion_app.compute.disk import side_by_side
 from fusion_app.compute.resources import Resources
 from fusion_app.models.linked_ica.baseline import regressor_columns
-from fusion_app.models.linked_ica.consensus import RELIABLE_FROM
 from fusion_app.models.linked_ica.design import NOISE_MODELS, STRUCTURES, noise_levels
 from fusion_app.models.linked_ica.fitting import fit_model
 from fusion_app.models.linked_ica.guidance import Guidance
@@ -42,6 +41,7 @@ from fusion_app.stats.checks import (
     check_integer,
     check_number,
 )
+from fusion_app.stats.components import RELIABLE_FROM
 from fusion_app.stats.estimator import Estimator
 from fusion_app.stats.progress import Progress, no_progress
 

@@ -16,7 +16,7 @@ from fusion_app.outputs.batch import Batch
 from fusion_app.outputs.linked_ica.result import Z_THRESHOLD, Fusion, Peak
 from fusion_app.outputs.names import entity_prefix, output_name, subject_name
 from fusion_app.outputs.provenance import decomposition_record, resolved_spec
-from fusion_app.stats.components import component_names
+from fusion_app.stats.components import RELIABLE_FROM, component_names
 
 if TYPE_CHECKING:
     from fusion_app.models.linked_ica import LinkedICA
@@ -29,8 +29,8 @@ DESCRIPTIONS = {
     "stability": "The correlation of the component's maps between fits to two halves of the "
     "participants; 0 if a half lacks the component.",
     "consensus": "The mean |r| of the ensemble's courses with their consensus; n/a for one fit.",
-    "reliable": "Whether the component's consensus is at least 0.92, so that another seed should "
-    "give it again.",
+    "reliable": f"Whether the component's consensus is at least {RELIABLE_FROM}, so that another "
+    "seed should give it again.",
     "robust_statistic": "The same, allowing for a variance that goes with the variable. It is what "
     "the p-values rest on.",
     "structure": "tensor if the group's modalities share the component's map, flat if each has its "

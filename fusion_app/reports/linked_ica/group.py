@@ -28,6 +28,7 @@ from fusion_app.reports.maps import Layer, MapView
 from fusion_app.reports.page import render
 from fusion_app.reports.painters import ColourScale
 from fusion_app.reports.plots import Plot
+from fusion_app.stats.components import RELIABLE_FROM
 
 MIN_SHARE_SHOWN = 0.005
 UNSTABLE_BELOW = 0.3
@@ -105,6 +106,7 @@ def fusion_report(
         lacking={label: names for label in labels if (names := inputs.cohort.lacking(label))},
         shown=dataset.shown,
         threshold=Z_THRESHOLD,
+        reliable_from=RELIABLE_FROM,
         methods=methods_paragraph(fusion),
         spec_text=json_text(inputs.spec.as_json() | {"options": model.get_params()}),
     )

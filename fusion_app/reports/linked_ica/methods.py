@@ -10,6 +10,7 @@ from fusion_app.inputs.maps.assembly import GroupData
 from fusion_app.inputs.spaces.masked import DegreesOfFreedom
 from fusion_app.outputs.linked_ica.result import Fusion
 from fusion_app.reports.linked_ica.prediction import prediction_methods
+from fusion_app.stats.components import RELIABLE_FROM
 
 STRUCTURES = {
     "tensor": "the modalities of each group shared their spatial maps (tensor structure)",
@@ -95,7 +96,7 @@ def _model(fusion: Fusion) -> Iterator[str]:
             f"The model was fitted {model.n_consensus} times, each {origin} and all but the first "
             "without a different 5% of the participants. The fits' subject courses were matched "
             f"and averaged, and the {model.reliable_.sum()} components with a mean agreement of "
-            "|r| ≥ 0.92 were called reliable."
+            f"|r| ≥ {RELIABLE_FROM} were called reliable."
         )
         origin = "around these consensus courses"
     yield (
